@@ -1,0 +1,292 @@
+"""Reshape tables into start-stop rows."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survproc.data.groups import codes_among, factorize
+from survproc.data.tables import Table, listing
+from survproc.data.values import durations, event_flags, number_list, require_finite
+from survproc.engine.arrays import Array, expand_ranges
+from survproc.engine.segments import Segments
+from survproc.engine.times import nudge_onto
+from survproc.errors import DataError
+
+
+def _times(table: Table, name: str, unit: str, *, allow_missing: bool = False) -> Array:
+    values = durations(name, table.column(name), table, unit)
+    if not allow_missing:
+        table.refuse(np.isnan(values), f"{name} is missing", "Fill it in or drop those rows.")
+    require_finite(name, np.where(np.isnan(values), 0.0, values), table)
+    return values
+
+
+def _refuse_overwrite(existing: Sequence[Any], created: Sequence[str]) -> None:
+    for name in created:
+        if name in existing:
+            raise DataError(f"The result needs a new column {name!r}. Rename the existing one.")
+
+
+def _identifiers(table: Table, id: str) -> pd.Series:
+    table.refuse(table.missing(id), f"{id} is missing", "Every row needs its subject's id.")
+    return table.column(id)
+
+
+def split_episodes(
+    data: Any,
+    cuts: Any,
+    *,
+    stop: str,
+    event: str,
+    start: str | None = None,
+    episode: str = "episode",
+    id: str | None = None,
+    time_unit: str = "days",
+) -> pd.DataFrame:
+    """Split each row's follow-up at the given times.
+
+    Parameters
+    ----------
+    data : table
+    cuts : numbers
+        Times at which to split. An event at a cut stays in the earlier piece.
+    stop, event, start : str
+        Column names. Without ``start``, follow-up begins at 0 and a column "start" is added.
+    episode : str
+        Name of the new column that holds the period: 0 up to the first cut, then 1, and so on.
+    id : str, optional
+        Name of a new column that numbers the original rows, for data that have no id.
+    time_unit : str
+        The unit in which timedeltas are returned.
+
+    Returns
+    -------
+    DataFrame
+        One row per piece, under its original row label. Rows with a missing time stay whole.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> sp.split_episodes({"time": [5], "died": [1]}, [2, 9], stop="time", event="died")
+       start  time  died  episode
+    0    0.0   2.0     0        0
+    0    2.0   5.0     1        1
+    """
+    table = Table(data)
+    _refuse_overwrite(table.names, [episode] + ["start"] * (start is None) + ([id] if id else []))
+    cuts = np.unique(number_list("cuts", cuts, time_unit))
+    ends = _times(table, stop, time_unit, allow_missing=True)
+    begins = np.zeros(len(table))
+    if start is not None:
+        begins = _times(table, start, time_unit, allow_missing=True)
+    table.refuse(
+        begins >= ends,
+        f"{stop} is not after {start or 'zero'}",
+        "A start-stop row needs some length: drop those rows or lengthen them a little.",
+    )
+    known = table.keep(~table.missing(event))
+    event_flags(event, known.column(event), known, stop)
+
+    first = np.searchsorted(cuts, nudge_onto(begins, cuts), side="right")
+    final = np.searchsorted(cuts, nudge_onto(ends, cuts), side="left")
+    final = np.where(np.isnan(begins + ends), first, np.maximum(first, final))
+    row, period = expand_ranges(first, final + 1)
+    edges = np.concatenate([[np.nan], cuts, [np.nan]])
+    is_final = period == final[row]
+
+    out = table.to_pandas().iloc[row].copy()
+    if start is None:
+        out.insert(table.names.index(stop), "start", 0.0)
+    out[start or "start"] = np.where(period == first[row], begins[row], edges[period])
+    out[stop] = np.where(is_final, ends[row], edges[period + 1])
+    flags = table.column(event).to_numpy()[row]
+    out[event] = np.where(is_final | pd.isna(flags), flags, flags.dtype.type(0))
+    out[episode] = period
+    if id:
+        out[id] = row
+    return out
+
+
+def gaps_to_calendar(
+    data: Any, *, gap: str, id: str | None = None, event: str | None = None, time_unit: str = "days"
+) -> pd.DataFrame:
+    """Turn the gaps between a unit's failures into start-stop rows on one clock.
+
+    Parameters
+    ----------
+    data : table
+        One row per gap, in order of occurrence within each unit.
+    gap : str
+        The column of gap lengths.
+    id : str, optional
+        The column that names the unit. Without it, all rows belong to one unit.
+    event : str, optional
+        A 0/1 column that is 0 where a gap ended without a failure. Without it, a column
+        "event" of ones is added.
+    time_unit : str
+        The unit in which timedeltas are returned.
+
+    Returns
+    -------
+    DataFrame
+        The same rows with columns "start" and "stop".
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> sp.gaps_to_calendar(sp.datasets.load("aircon"), gap="hours", id="aircraft").head(2)
+       aircraft  hours  start   stop  event
+    0         1    194    0.0  194.0      1
+    1         1     15  194.0  209.0      1
+    """
+    table = Table(data)
+    _refuse_overwrite(table.names, ["start", "stop"] + ["event"] * (event is None))
+    gaps = _times(table, gap, time_unit)
+    table.refuse(gaps <= 0, f"{gap} is not positive", "Failures of one unit cannot coincide.")
+    codes = np.zeros(len(table), dtype=np.intp)
+    if id is not None:
+        codes = factorize(id, _identifiers(table, id), table)[0]
+    order = np.argsort(codes, kind="stable")
+    units = Segments.from_codes(codes[order], 1)
+    start, stop = np.empty((2, len(table)))
+    stop[order] = units.cumsum(gaps[order])
+    start[order] = units.previous(stop[order], 0.0)
+    out = table.to_pandas().assign(start=start, stop=stop)
+    if event is None:
+        return out.assign(event=1)
+    event_flags(event, table.column(event), table, "start, stop")
+    return out
+
+
+def merge_episodes(
+    baseline: Any,
+    *,
+    id: str,
+    stop: str,
+    event: str | None = None,
+    start: str | None = None,
+    measurements: Any = None,
+    events: Any = None,
+    time: str = "time",
+    initial: Mapping[str, Any] | None = None,
+    time_unit: str = "days",
+) -> pd.DataFrame:
+    """Merge subjects, time-stamped measurements and events into start-stop rows.
+
+    A measurement taken at time t holds from just after t until the next one, so no row looks
+    into its own future. A missing measurement leaves the previous value in force.
+
+    Parameters
+    ----------
+    baseline : table
+        One row per subject.
+    id, stop, event, start : str
+        Its columns: the subject, the end of follow-up, whether that is an event, and the entry
+        time (0 if not given).
+    measurements : table or list of tables, optional
+        Columns ``id``, ``time`` and the measured covariates. Before its first measurement, a
+        covariate has its value in ``baseline``, or else in ``initial``, or else is missing.
+    events : table, optional
+        Columns ``id`` and ``time``, one row per event, within the subject's follow-up.
+    time : str
+        The name of the time column in those tables.
+    initial : dict, optional
+        Starting values of measured covariates, such as ``{"transplant": 0}``.
+    time_unit : str
+        The unit in which timedeltas are returned.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``id``, "start", "stop", "event" and the covariates.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> people = {"id": [7], "days": [30], "died": [1]}
+    >>> visits = {"id": [7, 7], "time": [0, 12], "dose": [1.0, 2.5]}
+    >>> sp.merge_episodes(people, id="id", stop="days", event="died", measurements=visits)
+       id  start  stop  event  dose
+    0   7    0.0  12.0      0   1.0
+    1   7   12.0  30.0      1   2.5
+    """
+    table = Table(baseline)
+    subjects = pd.Index(_identifiers(table, id))
+    table.refuse(subjects.duplicated(keep=False), f"{id} repeats", "Give one row per subject.")
+    ends = _times(table, stop, time_unit)
+    begins = np.zeros(len(table)) if start is None else _times(table, start, time_unit)
+    table.refuse(begins >= ends, f"{stop} is not after {start or 'zero'}", "Drop those subjects.")
+    carried = [name for name in table.names if name not in (id, start, stop, event)]
+    if not isinstance(measurements, list | tuple):
+        measurements = [] if measurements is None else [measurements]
+    logs = [_Log(log, subjects, id, time, time_unit) for log in measurements]
+    happenings = [] if events is None else [_Log(events, subjects, id, time, time_unit)]
+    measured = [name for log in logs for name in log.table.names if name not in (id, time)]
+    _refuse_overwrite(carried + measured, ["start", "stop", "event"])
+    if len(set(measured)) < len(measured) or not set(initial or ()) <= set(measured):
+        raise DataError(
+            "Each covariate must come from one table of measurements, and initial= may name only "
+            f"those. They hold {listing(measured, 20)}."
+        )
+
+    stamps = [(np.arange(len(table)), ends)]
+    for log in logs + happenings:
+        inside = (log.time > begins[log.subject]) & (log.time < ends[log.subject])
+        stamps.append((log.subject[inside], log.time[inside]))
+    # Complex keys sort by subject and then by time.
+    keys = np.unique(np.concatenate([subject + 1j * when for subject, when in stamps]))
+    subject, row_stop = keys.real.astype(np.intp), keys.imag
+    rows = Segments.from_codes(subject, len(table))
+    row_start = rows.previous(row_stop, np.nan)
+    row_start[rows.offsets[:-1]] = begins
+
+    count = np.zeros(len(keys), dtype=np.int64)
+    if event is not None:
+        count[rows.offsets[1:] - 1] = event_flags(event, table.column(event), table, stop)
+    for log in happenings:
+        outside = (log.time <= begins[log.subject]) | (log.time > ends[log.subject])
+        log.table.refuse(outside, "An event lies outside follow-up", "Drop it or extend follow-up.")
+        row = np.searchsorted(keys, log.subject + 1j * log.time)
+        count += np.bincount(row, minlength=len(keys))
+        log.table.refuse(count[row] > 1, "A subject has two events at one time", "Keep one.")
+
+    out = table.to_pandas()[[id, *carried]].iloc[subject].reset_index(drop=True)
+    for position, column in enumerate([("start", row_start), ("stop", row_stop), ("event", count)]):
+        out.insert(position + 1, *column)
+    for log in logs:
+        for name in (name for name in log.table.names if name not in (id, time)):
+            fallback = out[name] if name in carried else (initial or {}).get(name)
+            out[name] = log.in_force(name, subject, row_start, fallback)
+    return out
+
+
+class _Log:
+    """A table of time-stamped rows about known subjects."""
+
+    def __init__(self, data: Any, subjects: pd.Index, id: str, time: str, unit: str) -> None:
+        self.table = Table(data)
+        self.subject = codes_among(subjects, _identifiers(self.table, id))
+        self.table.refuse(self.subject < 0, f"{id} is not in the baseline table", "Add or drop it.")
+        self.time = _times(self.table, time, unit)
+
+    def in_force(self, name: str, subject: Array, start: Array, fallback: Any) -> pd.Series:
+        """The latest value of a column measured at or before each start."""
+        known = np.flatnonzero(~self.table.missing(name))
+        known = known[np.lexsort((self.time[known], self.subject[known]))]
+        keys = self.subject[known] + 1j * self.time[known]
+        values = self.table.raw(name)
+        ordered = values.to_numpy()[known]
+        conflict = np.zeros(len(self.table), dtype=bool)
+        conflict[known[1:]] = (keys[1:] == keys[:-1]) & (ordered[1:] != ordered[:-1])
+        self.table.refuse(conflict, f"{name} has two values at one time", "Keep one of them.")
+
+        latest = np.searchsorted(keys, subject + 1j * start, side="right") - 1
+        found = (latest >= 0) & (np.append(keys.real, -1)[latest] == subject)
+        source = np.where(found, np.append(known, -1)[latest], -1)
+        if fallback is None:
+            return values.reindex(source).reset_index(drop=True)
+        pool = pd.concat([values, pd.Series(fallback, index=range(len(subject)))])
+        chosen = np.where(found, source, len(values) + np.arange(len(subject)))
+        return pool.iloc[chosen].reset_index(drop=True)

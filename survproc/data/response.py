@@ -1,0 +1,85 @@
+"""The left side of a formula: when each row was at risk, and how that ended."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from survproc.data.expressions import Expression
+from survproc.data.tables import Table
+from survproc.data.values import durations, event_flags, require_finite
+from survproc.engine.arrays import Array
+from survproc.engine.times import TimeGrid
+
+
+@dataclass(frozen=True)
+class Response:
+    """Rows at risk on ``(start, stop]``; with no ``start``, from the origin inclusive.
+
+    For interval-censored data the event lies in ``(stop, upper]``, ``stop`` is -inf where that
+    end is open, ``event`` marks exact times, and there is no grid.
+    """
+
+    start: Array | None
+    stop: Array
+    event: Array
+    upper: Array | None = None
+    grid: TimeGrid | None = None
+    time_unit: str | None = None
+
+
+def read_response(
+    parts: dict[str, Expression], table: Table, time_unit: str | None, timefix: bool
+) -> Response:
+    names = {role: expression.source for role, expression in parts.items()}
+    columns = {role: expression.series(table) for role, expression in parts.items()}
+    timed = [role for role in parts if role != "event"]
+    if time_unit is None and any(columns[role].dtype.kind == "m" for role in timed):
+        time_unit = "days"
+    times = {role: durations(names[role], columns[role], table, time_unit or "") for role in timed}
+    for role, values in times.items():
+        if role == "start" or "upper" not in times:
+            require_finite(f"The time {names[role]}", values, table)
+        table.refuse(
+            (values < 0) & np.isfinite(values),
+            f"The time {names[role]} is negative",
+            "Measure time from an origin before all follow-up, or correct those rows.",
+        )
+    if "upper" in times:
+        return _read_intervals(times, names, table, time_unit)
+
+    event = np.ones(len(table), dtype=bool)
+    if "event" in parts:
+        arguments = ", ".join(names[role] for role in timed)
+        event = event_flags(names["event"], columns["event"], table, arguments)
+    grid = TimeGrid.build(times.get("start"), times["stop"], timefix=timefix)
+    start = None
+    if grid.start is not None:
+        table.refuse(
+            grid.start >= grid.stop,
+            f"{names['start']} is not before {names['stop']}",
+            "A row is at risk on (start, stop]: drop empty rows, or move an event on the day "
+            "of entry a little later.",
+        )
+        start = grid.times[grid.start]
+    return Response(start, grid.times[grid.stop], event, None, grid, time_unit)
+
+
+def _read_intervals(
+    times: dict[str, Array], names: dict[str, str], table: Table, time_unit: str | None
+) -> Response:
+    lower = np.where(np.isnan(times["stop"]), -np.inf, times["stop"])
+    upper = np.where(np.isnan(times["upper"]), np.inf, times["upper"])
+    table.refuse(
+        (lower > upper) | (lower == np.inf) | (upper == -np.inf),
+        f"The interval from {names['stop']} to {names['upper']} is empty",
+        "Write Interval(lower, upper), with NaN for an open end.",
+    )
+    start = times.get("start")
+    if start is not None:
+        lower = np.where(np.isinf(lower), start, lower)
+        table.refuse(
+            (start > lower) | (start >= upper),
+            f"The entry time {names['start']} is not before the interval",
+            "A unit must enter before its event can be observed.",
+        )
+    return Response(start, lower, lower == upper, upper, None, time_unit)

@@ -1,0 +1,199 @@
+"""One view of any table: columns by name, rows by position, labels kept for messages.
+
+Columns are converted when first used, so a wide Polars or Arrow table costs only what a formula
+reads. Nothing here changes the user's table.
+"""
+
+import difflib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survproc.engine.arrays import Array
+from survproc.errors import DataError
+
+_NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "empty"}
+SHOWN = 5
+
+
+def listing(values: Any, limit: int = SHOWN) -> str:
+    """The first few values, for a message."""
+    shown = ", ".join(repr(value) for value in pd.Index(values[:limit]).tolist())
+    return shown + (f" and {len(values) - limit:,} more" if len(values) > limit else "")
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """Turn nullable, Arrow and object columns of numbers, flags or times into NumPy ones."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.ArrowDtype):
+        column = column.array.__arrow_array__().to_pandas()
+        dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column
+    kind = dtype.kind
+    if isinstance(dtype, np.dtype) and kind == "O":
+        inferred = pd.api.types.infer_dtype(column, skipna=True)
+        if inferred in ("timedelta", "timedelta64"):
+            return pd.to_timedelta(column)
+        if inferred in ("date", "datetime", "datetime64"):
+            return pd.to_datetime(column, utc=True).dt.tz_localize(None)
+        kind = {"boolean": "b", "integer": "i"}.get(inferred, "O")
+        if kind == "O" and (inferred in _NUMBER_KINDS or column.isna().all()):
+            kind = "f"
+    if kind not in "biuf":
+        return column
+    target = np.dtype({"b": bool, "f": float}.get(kind, np.int64))
+    if dtype == target or (dtype == np.uint64):
+        return column
+    if kind == "f" or column.isna().any():
+        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
+    return column.astype(target)
+
+
+def _from_narwhals(series: Any) -> pd.Series:
+    import narwhals as nw
+
+    if series.implementation.is_pyarrow():
+        return series.to_native().to_pandas()
+    if isinstance(series.dtype, nw.Enum):
+        labels = series.cast(nw.String).to_numpy()
+        return pd.Series(pd.Categorical(labels, categories=series.dtype.categories))
+    return pd.Series(series.to_numpy())
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+    columns = {
+        name: values.array if isinstance(values, pd.Series) else values
+        for name, values in data.items()
+    }
+    lengths = {name: len(v) for name, v in columns.items() if pd.api.types.is_list_like(v)}
+    if len(set(lengths.values())) > 1:
+        raise DataError(f"The columns differ in length: {lengths}. Give each one value per row.")
+    try:
+        return pd.DataFrame(columns, index=None if lengths else [0])
+    except (TypeError, ValueError) as error:
+        raise DataError(f"Each column must be a one-dimensional array ({error}).") from None
+
+
+class Table:
+    """Chosen rows of a pandas, Polars or Arrow table, or of a dict of arrays."""
+
+    def __init__(self, data: Any) -> None:
+        if isinstance(data, pd.Series):
+            data = pd.DataFrame([data.tolist()], columns=data.index, index=[data.name or 0])
+        elif isinstance(data, Mapping):
+            data = _from_mapping(data)
+        if isinstance(data, pd.DataFrame):
+            self._source: Any = data.copy(deep=False)
+            self.index = data.index
+        else:
+            import narwhals as nw
+
+            self._source = nw.from_native(data, eager_only=True, pass_through=True)
+            if not isinstance(self._source, nw.DataFrame):
+                raise DataError(
+                    "The data must be a pandas, Polars or Arrow table or a dict of arrays, not "
+                    f"{type(data).__name__}. Collect a lazy table first."
+                )
+            self.index = pd.RangeIndex(len(self._source))
+        self.names: list[Any] = list(self._source.columns)
+        self.source_length = len(self.index)
+        self.rows: Array | None = None
+        self._added: dict[Any, pd.Series] = {}
+        self._cache: dict[Any, pd.Series] = {}
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: Any) -> bool:
+        return name in self._added or name in self.names
+
+    def _copy(self, **changes: Any) -> "Table":
+        other = object.__new__(Table)
+        other.__dict__.update(self.__dict__, _cache={}, _added=dict(self._added))
+        other.__dict__.update(changes)
+        return other
+
+    def keep(self, mask: Array) -> "Table":
+        if mask.all():
+            return self
+        rows = np.flatnonzero(mask)
+        return self._copy(
+            index=self.index[rows], rows=rows if self.rows is None else self.rows[rows]
+        )
+
+    def fork(self) -> "Table":
+        """The same rows, such that columns added later do not reach this table."""
+        return self._copy()
+
+    def add(self, name: str, values: Any) -> None:
+        """Take an array as a column, by position, with a value per source row or row in use."""
+        if hasattr(values, "to_numpy") and not isinstance(values, pd.Series | pd.Index):
+            values = np.asarray(values)
+        if np.ndim(values) != 1 or len(values) not in (self.source_length, len(self)):
+            raise DataError(
+                f"{name} must be a column name or an array of {self.source_length:,} values, one "
+                f"per row; it has shape {np.shape(values)}."
+            )
+        column = pd.Series(values, copy=True).reset_index(drop=True)
+        if self.rows is not None and len(column) == len(self) != self.source_length:
+            column = column.set_axis(self.rows).reindex(range(self.source_length), method="nearest")
+        self._added[name] = column
+
+    def resolve(self, option: str, value: Any) -> Any:
+        """The column that an option such as ``weights=`` names, or adds as an array."""
+        if isinstance(value, str):
+            self.require(value)
+            return value
+        self.add(f"{option}=", value)
+        return f"{option}="
+
+    def require(self, name: Any) -> None:
+        if name not in self:
+            raise DataError(f"The data have no column {name!r}. {self.suggest(str(name))}")
+
+    def suggest(self, name: str) -> str:
+        known = {str(column).strip().lower(): str(column) for column in self.names}
+        close = difflib.get_close_matches(name.lower(), known, n=1)
+        if not close:
+            return f"The columns are {listing(self.names, 20)}."
+        best = known[close[0]]
+        spelling = "" if best.isidentifier() else f' In a formula, write Q("{best}").'
+        return f"Did you mean {best!r}?{spelling}"
+
+    def raw(self, name: Any) -> pd.Series:
+        """A column in the user's own type, indexed by position."""
+        self.require(name)
+        if name in self._added:
+            column = self._added[name]
+        elif self.names.count(name) > 1:
+            raise DataError(f"The data have several columns called {name!r}. Rename all but one.")
+        elif isinstance(self._source, pd.DataFrame):
+            column = self._source[name]
+        else:
+            column = _from_narwhals(self._source.get_column(name))
+        values = column.array if self.rows is None else column.array.take(self.rows)
+        return pd.Series(values, dtype=column.dtype, copy=False)
+
+    def column(self, name: Any) -> pd.Series:
+        if name not in self._cache:
+            self._cache[name] = plain(self.raw(name))
+        return self._cache[name]
+
+    def missing(self, name: Any) -> Array:
+        return np.asarray(pd.isna(self.column(name).array))
+
+    def to_pandas(self) -> pd.DataFrame:
+        return pd.DataFrame({name: self.raw(name) for name in self.names}).set_axis(self.index)
+
+    def where(self, mask: Array) -> str:
+        """Name the marked rows by their labels."""
+        labels = self.index[np.flatnonzero(mask)]
+        return f"{'row' if len(labels) == 1 else 'rows'} {listing(labels)}"
+
+    def refuse(self, mask: Any, problem: str, remedy: str) -> None:
+        """Raise a DataError about the marked rows, if there are any."""
+        if mask.any():
+            raise DataError(f"{problem} in {self.where(mask)}. {remedy}")

@@ -1,0 +1,136 @@
+"""Read an evaluated column as numbers, durations or event flags, or say why it is not one."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survproc.data.tables import Table, listing, plain
+from survproc.engine.arrays import Array
+from survproc.errors import DataError, check_choice
+
+SECONDS_PER_UNIT = {
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3600.0,
+    "days": 86400.0,
+    "weeks": 7 * 86400.0,
+    "months": 365.25 / 12 * 86400.0,
+    "years": 365.25 * 86400.0,
+}
+_LOOKS_NUMERIC = re.compile(r"\s*[-+−]?[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*%?\s*")
+
+
+def is_text(column: pd.Series) -> bool:
+    return column.dtype.kind in "OUS" and not isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def mostly_numbers(labels: Any) -> bool:
+    """Whether distinct text labels look like a column of numbers that failed to parse."""
+    some = labels[:: max(1, len(labels) // 1000)]
+    return 2 * sum(bool(_LOOKS_NUMERIC.fullmatch(str(label))) for label in some) > len(some)
+
+
+def text_error(name: str, column: pd.Series, table: Table, *, or_labels: bool = False) -> DataError:
+    """Point at the cells that keep a text column from being numbers."""
+    unreadable = pd.to_numeric(column.astype(object), errors="coerce").isna() & column.notna()
+    culprits = (unreadable if unreadable.any() else column.notna()).to_numpy()
+    remedy = "Convert it with pd.to_numeric, after mending decimal commas and marks for missing"
+    return DataError(
+        f"{name} holds text, not numbers: {listing(column[culprits].unique())} in "
+        f"{table.where(culprits)}. {remedy}"
+        + (f", or write C({name}) if these are category labels." if or_labels else ".")
+    )
+
+
+def _without_categories(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return plain(column.astype(object))
+    return column
+
+
+def numbers(name: str, column: pd.Series, table: Table) -> Array:
+    """A column as floats. The array may share memory with the user's table."""
+    column = _without_categories(column)
+    kind = column.dtype.kind
+    if kind in "mM":
+        since = name if kind == "m" else f"({name} - {name}.min())"
+        raise DataError(
+            f"{name} holds dates or durations. Turn it into a number, as in I({since}.dt.days)."
+        )
+    if kind not in "biuf":
+        raise text_error(name, column, table)
+    return column.to_numpy(dtype=float)
+
+
+def require_finite(name: str, values: Array, table: Table) -> None:
+    if not np.isfinite(values).all():
+        flat = values.reshape(len(values), -1)
+        remedy = "Correct those values, or set them to NaN in the data to leave the rows out."
+        table.refuse(np.isinf(flat).any(axis=1), f"{name} is infinite", remedy)
+        table.refuse(np.isnan(flat).any(axis=1), f"{name} is undefined", remedy)
+
+
+def durations(name: str, column: pd.Series, table: Table, unit: str) -> Array:
+    """A column of times as a new array of floats, with timedeltas counted in ``unit``."""
+    if column.dtype.kind == "M":
+        raise DataError(
+            f"{name} holds dates, but a time is a length of follow-up. Subtract the date of "
+            f"origin, as in Surv({name} - entry_date, event)."
+        )
+    if column.dtype.kind == "m":
+        return _in_unit(column, unit)
+    return numbers(name, column, table).copy()
+
+
+def _in_unit(column: pd.Series, unit: str) -> Array:
+    check_choice("time_unit", unit, SECONDS_PER_UNIT)
+    return column.to_numpy() / np.timedelta64(1, "s") / SECONDS_PER_UNIT[unit]
+
+
+def number_list(name: str, values: Any, time_unit: str | None = None) -> Array:
+    """An argument such as ``times``: one number or several, or timedeltas if there is a unit."""
+    column = None
+    if np.ndim(values) <= 1:
+        column = plain(pd.Series(values if np.ndim(values) else [np.asarray(values)[()]]))
+    if column is not None and column.dtype.kind == "m" and time_unit is not None:
+        column = pd.Series(_in_unit(column, time_unit))
+    if column is None or column.dtype.kind not in "iuf" or column.isna().any():
+        raise DataError(f"{name} must be a number or a flat list of numbers, with none missing.")
+    return column.to_numpy(dtype=float, copy=True)
+
+
+def one_number(name: str, value: Any, time_unit: str | None = None) -> float:
+    values = number_list(name, value, time_unit)
+    if len(values) != 1:
+        raise DataError(f"{name} must be a single number.")
+    return float(values[0])
+
+
+def probabilities(name: str, values: Any) -> Array:
+    levels = number_list(name, values)
+    if not ((levels > 0) & (levels < 1)).all():
+        raise DataError(f"{name} must lie between 0 and 1, as 0.5 does for the median.")
+    return levels
+
+
+def event_flags(name: str, column: pd.Series, table: Table, times: str = "time") -> Array:
+    """A 0/1 or boolean column as a new array of flags."""
+    column = _without_categories(column)
+    if column.dtype.kind in "biuf":
+        values = column.to_numpy()
+        flags = values == 1
+        wrong = ~flags & (values != 0)
+        if not wrong.any():
+            return flags
+        codes = np.unique(values)
+        example = f"Surv({times}, {name} == {codes[-1]:g})"
+    else:
+        wrong = np.ones(len(column), dtype=bool)
+        codes = column.unique()
+        example = f"Surv(time, status == 2) or Surv({times}, {name} == {str(codes[0])!r})"
+    raise DataError(
+        f"The event {name} must be 0/1 or boolean, but it holds {listing(codes, 8)} (see "
+        f"{table.where(wrong)}). Say which value means an event, as in {example}."
+    )

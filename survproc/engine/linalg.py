@@ -1,0 +1,96 @@
+"""Standardising a design, finding its redundant columns, and inverting what is left."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from survproc.engine.arrays import Array, blocks, ratio, scatter
+
+# A column is redundant when earlier ones explain all but this share of its sum of squares.
+RANK_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """``x = (original - centres[group]) / scales``; a constant column is exactly zero."""
+
+    x: Array
+    centres: Array
+    scales: Array
+
+
+def standardise(
+    matrix: Array, weights: Array, group: Array | None = None, n_groups: int = 1
+) -> Standardised:
+    """Centre each column within each group and give it unit variance."""
+    rows, width = matrix.shape
+    if group is None:
+        centres = (weights @ matrix / weights.sum())[None, :]
+    else:
+        totals = [scatter(group, n_groups, weights, column) for column in matrix.T]
+        centres = ratio(np.reshape(totals, (width, n_groups)), scatter(group, n_groups, weights)).T
+        centres = np.ascontiguousarray(centres)
+    x = np.empty((rows, width))
+    squares = np.zeros(width)
+    for part in blocks(rows, width):
+        np.subtract(matrix[part], centres if group is None else centres[group[part]], out=x[part])
+        squares += weights[part] @ np.square(x[part])
+    scales = np.sqrt(squares / weights.sum())
+    # Centring a constant leaves rounding noise, which must not be scaled up into a covariate.
+    constant = scales <= 1e-12 * np.abs(centres).max(axis=0)
+    scales[constant] = 1.0
+    x *= np.where(constant, 0.0, 1 / scales)
+    return Standardised(x, centres, scales)
+
+
+def independent_columns(matrix: Array, reference: Array | None = None) -> Array:
+    """Mark the columns of a Gram matrix that the columns before them do not explain.
+
+    ``reference`` is the size that each diagonal entry had before any cancellation.
+    """
+    floor = RANK_TOLERANCE * (np.diag(matrix) if reference is None else reference)
+    factor = np.zeros_like(matrix)
+    keep = np.zeros(len(matrix), dtype=bool)
+    for j in range(len(matrix)):
+        remainder = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
+        keep[j] = remainder[0] > floor[j]
+        if keep[j]:
+            factor[j:, j] = remainder / np.sqrt(remainder[0])
+    return keep
+
+
+def positive_inverse(matrix: Array) -> Array:
+    """Invert a symmetric matrix, first making it positive definite if it is not."""
+    if matrix.size == 0:
+        return matrix.copy()
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    size[size == 0] = 1.0
+    scaled = matrix / size / size[:, None]
+    try:
+        inverse = linalg.cho_solve(linalg.cho_factor(scaled), np.eye(len(matrix)))
+    except linalg.LinAlgError:
+        values, vectors = linalg.eigh(scaled)
+        inverse = vectors / np.maximum(np.abs(values), 1e-14) @ vectors.T
+    return (inverse + inverse.T) / 2 / size / size[:, None]
+
+
+def quadratic_form(vector: Array, covariance: Array) -> tuple[float, int]:
+    """``v' V⁻ v`` and the rank of V: a chi-squared statistic and its degrees of freedom."""
+    keep = independent_columns(covariance)
+    part = vector[keep]
+    return float(part @ positive_inverse(covariance[np.ix_(keep, keep)]) @ part), int(keep.sum())
+
+
+def matrix_root(covariance: Array) -> Array:
+    """``R`` with ``R R'`` equal to a covariance matrix, which may be singular."""
+    size = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    values, vectors = np.linalg.eigh(ratio(covariance, np.outer(size, size)))
+    return size[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def spans(basis: Array, columns: Array) -> bool:
+    """Whether each column is a combination of the columns of ``basis``."""
+    basis = ratio(basis, np.linalg.norm(basis, axis=0))
+    residual = columns - basis @ np.linalg.lstsq(basis, columns)[0]
+    return bool((np.linalg.norm(residual, axis=0) <= 1e-6 * np.linalg.norm(columns, axis=0)).all())

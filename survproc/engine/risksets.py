@@ -1,0 +1,177 @@
+"""The risk-set operator.
+
+A row is at risk on ``(start, stop]``, so an event precedes a censoring at the same time. The
+distinct event times of all strata are laid end to end as *slots*, and each row is mapped once to
+the range of slots ``first <= k < last`` at which it is at risk. Two adjoint operations then serve
+every estimator: `RiskSets.sum` takes row values to slots, and `RiskSets.integrate` takes slot
+increments to rows. Each is a scatter or a gather and a cumulative sum.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from survproc.engine.arrays import Array, running_count, scatter
+from survproc.engine.ranges import integrate_over_ranges, sum_over_ranges
+from survproc.engine.segments import Segments
+from survproc.engine.times import TimeGrid, dense_ranks
+
+# A difference this many times smaller than its terms is recomputed without subtraction.
+_MAX_CANCELLATION = 1e5
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """Rows as ranges of slots.
+
+    Attributes
+    ----------
+    times : (slots,) the time of each slot, increasing within a stratum.
+    strata : the slots of each stratum.
+    first, last : (rows,) each row is at risk at the slots ``first <= k < last``.
+    event : (rows,) whether the row has an event, which is then at slot ``last - 1``.
+    """
+
+    times: Array
+    strata: Segments
+    first: Array
+    last: Array
+    event: Array
+
+    @classmethod
+    def build(
+        cls,
+        grid: TimeGrid,
+        event: Array,
+        stratum: Array | None = None,
+        n_strata: int = 1,
+        *,
+        every_stop: bool = False,
+    ) -> "RiskSets":
+        """Make a slot for each event time, or with ``every_stop`` for censoring times too."""
+        width, rows = len(grid.times), len(event)
+        start, stop = grid.start, grid.stop
+        keys = np.arange(width)
+        if stratum is not None and n_strata > 1:
+            base = stratum.astype(np.int64) * width
+            pairs = base + stop if start is None else np.concatenate([base + stop, base + start])
+            keys, ranks = dense_ranks(pairs)
+            start, stop = None if start is None else ranks[rows:], ranks[:rows]
+        is_slot = np.zeros(len(keys), dtype=bool)
+        is_slot[stop if every_stop else stop[event]] = True
+        slot_stratum, slot_rank = np.divmod(keys[is_slot], width)
+        strata = Segments.from_codes(slot_stratum, n_strata)
+        slots_so_far = np.cumsum(is_slot)
+        if start is not None:
+            first = slots_so_far[start]
+        else:
+            first = np.zeros(rows, np.intp) if stratum is None else strata.offsets[stratum]
+        return cls(grid.times[slot_rank], strata, first, slots_so_far[stop], event)
+
+    @property
+    def size(self) -> int:
+        return len(self.times)
+
+    def take(self, rows: Array | slice) -> "RiskSets":
+        """Some of the rows on the same slots. Sums over a partition add up to the whole."""
+        return RiskSets(
+            self.times, self.strata, self.first[rows], self.last[rows], self.event[rows]
+        )
+
+    @cached_property
+    def event_rows(self) -> Array:
+        return np.flatnonzero(self.event)
+
+    @cached_property
+    def event_slots(self) -> Array:
+        return self.last[self.event_rows] - 1
+
+    @cached_property
+    def _exit(self) -> Array:
+        """Each row's final slot; a spare slot past the end takes rows that are never at risk."""
+        return np.where(self.last > self.first, self.last - 1, self.size)
+
+    @cached_property
+    def _entry(self) -> Array | None:
+        """The slot just before each late entry, the spare for other rows; None if none is late."""
+        opens_stratum = np.zeros(self.size + 1, dtype=bool)
+        opens_stratum[self.strata.offsets] = True
+        late = ~opens_stratum[self.first] & (self.last > self.first)
+        return np.where(late, self.first - 1, self.size) if late.any() else None
+
+    @cached_property
+    def _event_bin(self) -> Array:
+        return np.where(self.event, self.last - 1, self.size)
+
+    @property
+    def has_late_entry(self) -> bool:
+        return self._entry is not None
+
+    def sum_events(self, weights: Array, values: Array | None = None) -> Array:
+        """At each slot, total ``weights * values`` over the rows with an event there."""
+        return scatter(self._event_bin, self.size + 1, weights, values)[:-1]
+
+    def sum(self, weights: Array, values: Array | None = None) -> Array:
+        """At each slot, total ``weights * values`` over the rows at risk.
+
+        The result is accurate relative to the total of ``abs(weights)`` at risk, so whatever
+        spans many orders of magnitude belongs in ``weights``.
+        """
+        steps = scatter(self._exit, self.size + 1, weights, values)[:-1]
+        if self._entry is None:
+            return self.strata.cumsum(steps, reverse=True, overwrite=True)
+        steps -= scatter(self._entry, self.size + 1, weights, values)[:-1]
+        totals = self.strata.cumsum(steps, reverse=True, overwrite=True)
+
+        sizes = np.abs(weights)
+        leave_later, enter_later = (
+            self.strata.cumsum(scatter(ends, self.size + 1, sizes)[:-1], reverse=True)
+            for ends in (self._exit, self._entry)
+        )
+        doubtful = enter_later > _MAX_CANCELLATION * (leave_later - enter_later)
+        if doubtful.any():
+            renumber = running_count(doubtful)
+            first, last = renumber[self.first], renumber[self.last]
+            rows = np.flatnonzero(last > first)
+            chosen = None if values is None else values[rows]
+            totals[doubtful] = sum_over_ranges(
+                first[rows], last[rows], renumber[-1], weights[rows], chosen
+            )
+        return totals
+
+    def integrate(self, increments: Array, magnitude: Array | None = None) -> Array:
+        """For each row, total the increments of the slots at which it is at risk.
+
+        The result is accurate relative to the integral of ``magnitude``, which defaults to the
+        size of the increments.
+        """
+        running = self._running(increments)
+        totals = running.take(self._exit, axis=0)
+        if self._entry is None:
+            return totals
+        totals -= running.take(self._entry, axis=0)
+
+        if magnitude is None:
+            magnitude = np.abs(increments).sum(axis=tuple(range(1, increments.ndim)))
+        running = self._running(magnitude)
+        before = running[self._entry]
+        rows = np.flatnonzero(before > _MAX_CANCELLATION * (running[self._exit] - before))
+        if len(rows):
+            # Slots between neighbouring range ends can be pooled first.
+            cuts, ends = dense_ranks(np.concatenate([self.first[rows], self.last[rows]]))
+            pooled = np.add.reduceat(increments[: cuts[-1]], cuts[:-1], axis=0)
+            totals[rows] = integrate_over_ranges(ends[: len(rows)], ends[len(rows) :], pooled)
+        return totals
+
+    def at_events(self, slot_values: Array) -> Array:
+        """For each row, the value at the slot of its event, and zero if it has none."""
+        return self._with_spare(slot_values).take(self._event_bin, axis=0)
+
+    def _with_spare(self, slot_values: Array) -> Array:
+        return np.concatenate([slot_values, np.zeros((1, *slot_values.shape[1:]))])
+
+    def _running(self, increments: Array) -> Array:
+        running = self._with_spare(increments)
+        self.strata.cumsum(running[:-1], overwrite=True)
+        return running

@@ -1,0 +1,89 @@
+"""Replace times by their ranks among the distinct times.
+
+Everything downstream compares integers, so the question of which times are tied is settled
+here, once. Two times that differ only by rounding noise, like 0.1 + 0.2 and 0.3, get one rank.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from survproc.engine.arrays import Array, running_count
+
+TIE_TOLERANCE = 1e-9
+_NOISE_FLOOR = 1e-13
+
+
+def dense_ranks(values: Array) -> tuple[Array, Array]:
+    """The sorted distinct values, and the position of each value among them."""
+    if len(values) == 0:
+        return values, np.zeros(0, dtype=np.intp)
+    low, high = values.min(), values.max()
+    if high - low <= 4 * len(values) + 1000:
+        # Whole numbers in a narrow range, such as days, need no sort.
+        steps = (values - low).astype(np.intp)
+        if values.dtype.kind == "i" or np.array_equal(steps + low, values):
+            present = np.bincount(steps) > 0
+            return np.flatnonzero(present) + low, running_count(present)[steps]
+    return np.unique(values, return_inverse=True)
+
+
+def tie_slack(times: Array, span: float) -> Array:
+    """How far below each time another may lie and still be the same time.
+
+    The slack is relative to the time itself, so that lives of 1e-12 and 1e6 can share a sample.
+    It is also relative to the span of the data, so that a distant origin does not merge them.
+    """
+    size = np.abs(times)
+    return np.maximum(TIE_TOLERANCE * np.minimum(size, span), _NOISE_FLOOR * size)
+
+
+def merge_noise(times: Array, ranks: Array) -> tuple[Array, Array]:
+    """Give one rank, and the smallest of their values, to sorted times that differ by noise."""
+    if len(times) < 2:
+        return times, ranks
+    gaps = np.diff(times)
+    close = np.flatnonzero(gaps <= tie_slack(times[1:], times[-1] - times[0]))
+    # Two whole numbers carry no rounding noise, however large they are.
+    close = close[(times[close] % 1 != 0) | (times[close + 1] % 1 != 0)]
+    if len(close) == 0:
+        return times, ranks
+    distinct = np.ones(len(times), dtype=bool)
+    distinct[close + 1] = False
+    return times[distinct], (np.cumsum(distinct) - 1)[ranks]
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    """Distinct times, and each row's ``(start, stop]`` as ranks among them."""
+
+    times: Array
+    start: Array | None
+    stop: Array
+
+    @classmethod
+    def build(cls, start: Array | None, stop: Array, *, timefix: bool = True) -> "TimeGrid":
+        times, ranks = dense_ranks(stop if start is None else np.concatenate([start, stop]))
+        if timefix:
+            times, ranks = merge_noise(times, ranks)
+        if start is None:
+            return cls(times, None, ranks)
+        return cls(times, ranks[: len(stop)], ranks[len(stop) :])
+
+    def take(self, rows: Array) -> "TimeGrid":
+        start = None if self.start is None else self.start[rows]
+        return TimeGrid(self.times, start, self.stop[rows])
+
+
+def nudge_onto(times: Array, known: Array) -> Array:
+    """Move each of ``times`` onto the sorted ``known`` time it equals but for noise, if any."""
+    if len(known) == 0:
+        return times
+    span = known[-1] - known[0]
+    finite = np.where(np.isfinite(times), times, 0.0)
+    slack = tie_slack(finite, span)
+    above = np.minimum(np.searchsorted(known, times), len(known) - 1)
+    below = np.maximum(above - 1, 0)
+    nearest = known[np.where(known[above] - finite <= finite - known[below], above, below)]
+    noisy = (np.abs(nearest - times) <= slack) & ((nearest % 1 != 0) | (finite % 1 != 0))
+    return np.where(noisy, nearest, times)

@@ -1,0 +1,1 @@
+"""Estimators and tests that assume no form for the hazard."""

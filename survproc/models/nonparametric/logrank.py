@@ -1,0 +1,243 @@
+"""Weighted log-rank tests: observed minus expected events in each group, summed over time."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survproc.data.reading import read_sample
+from survproc.data.sample import Sample
+from survproc.data.values import number_list, one_number
+from survproc.engine.arrays import Array, gram, ratio, scatter
+from survproc.engine.linalg import independent_columns, quadratic_form
+from survproc.engine.risksets import RiskSets
+from survproc.errors import DataError, check_choice
+from survproc.results.hypothesis import HypothesisTest, chi_squared_table, chi_squared_test
+
+WEIGHTINGS = {
+    "logrank": "Log-rank",
+    "gehan": "Gehan–Breslow",
+    "tarone-ware": "Tarone–Ware",
+    "fleming-harrington": "Fleming–Harrington",
+}
+ADJUSTMENTS = ("holm", "bonferroni", "sidak", "hommel", "fdr_bh", "fdr_by", "none")
+_MAX_GROUPS = 1000
+
+
+@dataclass(frozen=True)
+class Weighting:
+    name: str
+    rho: float
+    gamma: float
+
+    @classmethod
+    def of(cls, name: str, rho: float | None, gamma: float | None) -> "Weighting":
+        check_choice("weighting", name, WEIGHTINGS)
+        if rho is None and gamma is None:
+            return cls(name, float(name == "fleming-harrington"), 0.0)
+        if name not in ("logrank", "fleming-harrington"):
+            raise DataError(f"rho and gamma set Fleming–Harrington weights, not {name!r} ones.")
+        powers = one_number("rho", rho or 0), one_number("gamma", gamma or 0)
+        if min(powers) < 0:
+            raise DataError("rho and gamma cannot be negative.")
+        return cls("fleming-harrington", *powers)
+
+    @property
+    def title(self) -> str:
+        powers = f"({self.rho:g}, {self.gamma:g})" if self.name == "fleming-harrington" else ""
+        return f"{WEIGHTINGS[self.name]}{powers} test"
+
+    def at(self, risk: RiskSets, at_risk: Array, hazard: Array) -> Array:
+        if self.name != "fleming-harrington":
+            return at_risk ** {"logrank": 0.0, "gehan": 1.0, "tarone-ware": 0.5}[self.name]
+        with np.errstate(divide="ignore"):
+            survival = np.exp(risk.strata.cumsum(np.log1p(-np.minimum(hazard, 1.0))))
+        before = risk.strata.previous(survival, 1.0)
+        return before**self.rho * (1 - before) ** self.gamma
+
+
+def _observed_and_expected(
+    sample: Sample, rows: Array, group: Array, weighting: Weighting, robust: bool
+) -> tuple[Array, Array, Array, Array]:
+    """Both by group, the covariance of their difference, and its size before cancellation."""
+    k, weights, event = group.max() + 1, sample.weights[rows], sample.response.event[rows]
+    risk = RiskSets.build(sample.grid.take(rows), event, sample.stratum[rows], sample.n_strata)
+    by_group = np.column_stack([risk.take(group == g).sum(weights[group == g]) for g in range(k)])
+    at_risk, events = by_group.sum(axis=1), risk.sum_events(weights)
+    share, hazard = by_group / at_risk[:, None], events / at_risk
+    emphasis = weighting.at(risk, at_risk, hazard)
+    observed = scatter(group, k, weights * risk.at_events(emphasis))
+    expected = (emphasis * events) @ share
+    gross = (emphasis**2 * events) @ share
+    if not robust:
+        spread = emphasis**2 * events * ratio(at_risk - events, np.maximum(at_risk - 1, 0.0))
+        return observed, expected, np.diag(spread @ share) - gram(share, spread), gross
+
+    weighted_share = emphasis[:, None] * share
+    scores = risk.integrate(hazard[:, None] * weighted_share) - risk.at_events(weighted_share)
+    scores[np.arange(len(group)), group] += risk.at_events(emphasis) - risk.integrate(
+        emphasis * hazard
+    )
+    units = sample.unit_codes[rows]
+    totals = scatter(units, units.max() + 1, weights, scores)
+    return observed, expected, totals.T @ totals, gross * weights.mean()
+
+
+def _statistic(difference: Array, covariance: Array, gross: Array) -> tuple[float, int]:
+    # A group that never shares a risk set with another has a variance of mere rounding noise.
+    keep = independent_columns(covariance, gross)
+    return quadratic_form(difference[keep], covariance[np.ix_(keep, keep)])
+
+
+def _group_codes(sample: Sample) -> tuple[Array, list[str]]:
+    sample.refuse_offset("a log-rank test")
+    groups = sample.groups
+    if groups is None or not 2 <= len(groups) <= _MAX_GROUPS:
+        raise DataError(
+            f"A log-rank test compares 2 to {_MAX_GROUPS} groups, as in Surv(time, event) ~ group, "
+            f"but the right side gives {len(groups or [0]):,}. For a measurement use sp.cox."
+        )
+    sample.require_events("a log-rank test")
+    return groups.codes, groups.labels
+
+
+def _trend_scores(sample: Sample, trend: Any, k: int) -> Array:
+    assert sample.groups is not None
+    if trend is True:
+        numeric = len(sample.groups.names) == 1 and sample.groups.index.dtype.kind in "iuf"
+        trend = sample.groups.index if numeric else np.arange(k)
+    scores = number_list("trend", trend)
+    if len(scores) != k or not 0 < np.ptp(scores) < np.inf:
+        raise DataError(f"trend must be True, or {k} scores, one per group and not all equal.")
+    return scores - scores.mean()
+
+
+def logrank(
+    formula: str,
+    data: Any,
+    *,
+    weighting: str = "logrank",
+    rho: float | None = None,
+    gamma: float | None = None,
+    trend: Any = False,
+    weights: Any = None,
+    id: Any = None,
+    cluster: Any = None,
+    robust: bool | None = None,
+    missing: str = "drop",
+    time_unit: str | None = None,
+    timefix: bool = True,
+) -> HypothesisTest:
+    """Test whether groups share one hazard, within ``strata()`` if the formula has any.
+
+    Parameters
+    ----------
+    formula, data, weights, id, cluster, missing, time_unit, timefix
+        See `counting_process`.
+    weighting : {"logrank", "gehan", "tarone-ware", "fleming-harrington"}
+        Weight each event time by 1, the number at risk, its square root, or
+        ``S(t-)**rho * (1 - S(t-))**gamma``.
+    rho, gamma : float, optional
+        Giving either selects Fleming–Harrington weights, with 0 for the other. With neither,
+        those weights have rho 1.
+    trend : bool or list of numbers
+        Test for a trend along these scores. True takes the groups' values if they are numbers,
+        and otherwise their order.
+    robust : bool, optional
+        Use the sandwich variance. The default is to do so for clusters, fractional weights, or
+        ids with several events.
+
+    Returns
+    -------
+    HypothesisTest
+        Its table has each group's rows and its weighted observed and expected events.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> test = sp.logrank("Surv(time, status) ~ sex", sp.datasets.load("lung"))
+    >>> round(test.statistic, 3), test.df
+    (10.327, 1)
+    """
+    scheme = Weighting.of(weighting, rho, gamma)
+    sample = read_sample(formula, data, "groups", weights, id, cluster, missing, time_unit, timefix)
+    (group, labels), robust = _group_codes(sample), sample.wants_robust(robust)
+    observed, expected, covariance, gross = _observed_and_expected(
+        sample, np.arange(len(sample)), group, scheme, robust
+    )
+    columns = {"rows": np.bincount(group), "observed": observed, "expected": expected}
+    table = pd.DataFrame(columns, pd.Index(labels, name="group"))
+    title, contrast = scheme.title, np.eye(len(labels))
+    if trend is not False and trend is not None:
+        title, contrast = f"{title} for trend", _trend_scores(sample, trend, len(labels))[None, :]
+    statistic, df = _statistic(
+        contrast @ (observed - expected), contrast @ covariance @ contrast.T, contrast**2 @ gross
+    )
+    if df == 0:
+        raise DataError(
+            "The groups cannot be compared: no event occurs while two of them are at risk in one "
+            "stratum and someone survives it. Check the strata and the entry times."
+        )
+    return chi_squared_test(title, statistic, df, table, sample.facts(robust))
+
+
+def pairwise_logrank(
+    formula: str,
+    data: Any,
+    *,
+    adjust: str = "holm",
+    weighting: str = "logrank",
+    rho: float | None = None,
+    gamma: float | None = None,
+    weights: Any = None,
+    id: Any = None,
+    cluster: Any = None,
+    robust: bool | None = None,
+    missing: str = "drop",
+    time_unit: str | None = None,
+    timefix: bool = True,
+) -> pd.DataFrame:
+    """Compare every two groups by a log-rank test on their own rows.
+
+    Parameters
+    ----------
+    adjust : {"holm", "bonferroni", "sidak", "hommel", "fdr_bh", "fdr_by", "none"}
+        The adjustment for the number of pairs. The other options are those of `logrank`.
+
+    Returns
+    -------
+    DataFrame
+        first, second, statistic, df, pvalue, adjusted_pvalue. A pair that is never at risk
+        together at an event has 0 degrees of freedom and a p-value of 1.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> sp.pairwise_logrank("Surv(time, status) ~ celltype", sp.datasets.load("veteran")).shape
+    (6, 6)
+    """
+    check_choice("adjust", adjust, ADJUSTMENTS)
+    scheme = Weighting.of(weighting, rho, gamma)
+    sample = read_sample(formula, data, "groups", weights, id, cluster, missing, time_unit, timefix)
+    (group, labels), robust = _group_codes(sample), sample.wants_robust(robust)
+    tests, pairs = {}, list(itertools.combinations(range(len(labels)), 2))
+    for first, second in pairs:
+        rows = np.flatnonzero((group == first) | (group == second))
+        observed, expected, *spread = _observed_and_expected(
+            sample, rows, (group[rows] == second).astype(np.intp), scheme, robust
+        )
+        tests[f"{first} {second}"] = _statistic(observed - expected, *spread)
+    names = pd.DataFrame([(labels[a], labels[b]) for a, b in pairs], columns=["first", "second"])
+    table = names.join(chi_squared_table(tests).reset_index(drop=True))
+    return table.assign(adjusted_pvalue=adjust_pvalues(table["pvalue"].to_numpy(), adjust))
+
+
+def adjust_pvalues(pvalues: Array, method: str) -> Array:
+    if method == "none":
+        return pvalues
+    from statsmodels.stats.multitest import multipletests
+
+    with np.errstate(divide="ignore"):
+        return multipletests(pvalues, method=method)[1]

@@ -1,0 +1,1 @@
+"""Drawing with Matplotlib. Results import this on first use; it computes no statistics."""

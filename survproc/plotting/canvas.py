@@ -1,0 +1,78 @@
+"""Axes, colours and labels shared by all plots. Users' text is never read as mathematics."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
+MAX_LEGEND = 14
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
+    if ax is None:
+        ax = plt.figure(figsize=size, layout="constrained").add_subplot()
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def style(position: int) -> dict[str, Any]:
+    turn, colour = divmod(position, len(COLOURS))
+    return {"color": COLOURS[colour], "linestyle": ["-", "--", ":", "-."][turn % 4]}
+
+
+def next_style(ax: Axes) -> dict[str, Any]:
+    """A style that no named curve on these axes has yet."""
+    return style(sum(line.get_gid() == "curve" for line in ax.lines))
+
+
+def label(ax: Axes, x: str | None = None, y: str | None = None, title: str | None = None) -> None:
+    if x is not None:
+        ax.set_xlabel(x, parse_math=False)
+    if y is not None:
+        ax.set_ylabel(y, parse_math=False)
+    if title is not None:
+        ax.set_title(title, parse_math=False, fontsize="medium", loc="left")
+
+
+def time_label(unit: str | None) -> str:
+    return f"Time ({unit})" if unit else "Time"
+
+
+def legend(ax: Axes, *, least: int = 2, loc: str = "best") -> None:
+    """Name the curves, unless there are too few to confuse or too many to read."""
+    lines = [line for line in ax.lines if line.get_gid() == "curve"]
+    if least <= len(lines) <= MAX_LEGEND:
+        names = [str(line.get_label()) for line in lines]
+        box = ax.legend(lines, names, frameon=False, loc=loc, fontsize="small")  # type: ignore
+        for text in box.get_texts():
+            text.set_parse_math(False)
+
+
+def row_labels(ax: Axes, names: Sequence[Any]) -> None:
+    """Name the rows of a chart from the top down."""
+    ax.set_yticks(range(len(names)), [str(name) for name in names], parse_math=False)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a log axis 0.5, 1, 2 rather than in powers of ten."""
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    if decades < 0.7:
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+    else:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def thinned(count: int, most: int = 4000) -> np.ndarray:
+    """Evenly spread positions, first and last included: more would not show on a page."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))

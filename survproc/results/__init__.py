@@ -1,0 +1,1 @@
+"""What fits return: curves, coefficient tables and tests, and how they print."""
