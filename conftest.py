@@ -1,11 +1,14 @@
 """Set-up shared by the tests and the docstring examples."""
 
+import os
 import sys
 
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Tests run one process per core, so BLAS threads in the workers would only compete.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

@@ -220,3 +220,12 @@ def test_ids_with_repeated_events_get_the_sandwich_unless_refused():
     plain = sp.cox(formula, bladder, cluster="id", robust=False)
     close(plain.cov_params(), clustered.cov_params(robust=False))
     close(plain.bse, sp.cox(formula, bladder).bse)
+
+
+@pytest.mark.parametrize("right", ["x + z", "x + g + strata(family)", "x + I(id < 3)"])
+def test_a_pilot_fit_on_large_data_changes_only_the_path(right, monkeypatch):
+    data = random_rows(0, 45_000)
+    fit = sp.cox(ROWS + right, data, weights="w")
+    monkeypatch.setattr("survproc.models.cox.estimation.pilot_rows", lambda *_: None)
+    cold = sp.cox(ROWS + right, data, weights="w")
+    close([*fit.params, *fit.bse, fit.llf], [*cold.params, *cold.bse, cold.llf])

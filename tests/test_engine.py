@@ -7,7 +7,7 @@ from support import close
 from survproc.engine.concordance import pair_counts
 from survproc.engine.risksets import RiskSets
 from survproc.engine.segments import Segments
-from survproc.engine.times import TimeGrid
+from survproc.engine.times import TimeGrid, dense_ranks, sort_with_order
 
 seeds = st.integers(0, 10**6)
 
@@ -83,3 +83,19 @@ def test_pair_counts_equal_a_double_loop(seed, n_strata, late):
 def test_only_rounding_noise_makes_a_tie(times, distinct):
     assert len(TimeGrid.build(None, np.array(times)).times) == distinct
     assert len(TimeGrid.build(None, np.array(times), timefix=False).times) == len(times)
+
+
+@pytest.mark.parametrize("kind", ["floats", "crowded", "integers", "huge"])
+def test_packed_sort_is_a_stable_argsort(kind):
+    rng = np.random.default_rng(0)
+    values = {
+        "floats": np.append(rng.exponential(size=9000).round(3), [0.0, -0.0, np.inf]),
+        "crowded": 1 + rng.integers(0, 5000, 9000) * 2.0**-52,
+        "integers": rng.integers(0, 10**7, 9000),
+        "huge": 2**62 + rng.integers(0, 10**5, 9000),
+    }[kind]
+    assert np.array_equal(sort_with_order(values)[0], np.argsort(values, kind="stable"))
+    for actual, expected in zip(
+        dense_ranks(values), np.unique(values, return_inverse=True), strict=True
+    ):
+        assert np.array_equal(actual, expected)

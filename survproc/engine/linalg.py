@@ -25,23 +25,32 @@ def standardise(
 ) -> Standardised:
     """Centre each column within each group and give it unit variance."""
     rows, width = matrix.shape
+    x, squares = np.empty((rows, width)), np.zeros(width)
     if group is None:
         centres = (weights @ matrix / weights.sum())[None, :]
     else:
-        totals = [scatter(group, n_groups, weights, column) for column in matrix.T]
-        centres = ratio(np.reshape(totals, (width, n_groups)), scatter(group, n_groups, weights)).T
-        centres = np.ascontiguousarray(centres)
-    x = np.empty((rows, width))
-    squares = np.zeros(width)
+        for part in blocks(rows, width):
+            x[part] = matrix[part]
+        centres = scatter(group, n_groups, weights, x) / scatter(group, n_groups, weights)[:, None]
     for part in blocks(rows, width):
-        np.subtract(matrix[part], centres if group is None else centres[group[part]], out=x[part])
+        if group is None:
+            x[part] = matrix[part] - centres
+        else:
+            x[part] -= centres.take(group[part], axis=0)
         squares += weights[part] @ np.square(x[part])
     scales = np.sqrt(squares / weights.sum())
     # Centring a constant leaves rounding noise, which must not be scaled up into a covariate.
     constant = scales <= 1e-12 * np.abs(centres).max(axis=0)
     scales[constant] = 1.0
-    x *= np.where(constant, 0.0, 1 / scales)
+    scale_columns(x, np.where(constant, 0.0, 1 / scales))
     return Standardised(x, centres, scales)
+
+
+def scale_columns(x: Array, factors: Array) -> None:
+    """Multiply in place, many rows at a stretch: NumPy is slow along a short last axis."""
+    whole = len(x) // 64 * 64
+    x[:whole].reshape(whole // 64, 64 * len(factors))[:] *= np.tile(factors, 64)
+    x[whole:] *= factors
 
 
 def independent_columns(matrix: Array, reference: Array | None = None) -> Array:

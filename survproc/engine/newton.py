@@ -101,3 +101,37 @@ def _halve_until_better(
             return params + step, trial
         step = step / 2
     return None
+
+
+def approach(
+    score: Callable[[Array], Array], start: Array, information: Array, max_steps: int = 25
+) -> Array:
+    """Close in on the maximum by quasi-Newton steps, which need only the score.
+
+    On large data a score costs a fraction of an information matrix. Given a start and an
+    approximate information from a subsample, `maximise` is then left with a single evaluation.
+    If the steps stop shrinking, the last trustworthy point is returned.
+    """
+    params, inverse, best = start, positive_inverse(information), np.inf
+    trusted, previous = start, None
+    with np.errstate(all="ignore"):
+        for _ in range(max_steps):
+            slope = score(params)
+            if previous is not None:
+                moved, change = params - trusted, previous - slope
+                mix = np.eye(len(start)) - np.outer(moved, change) / (moved @ change)
+                inverse = mix @ inverse @ mix.T + np.outer(moved, moved) / (moved @ change)
+            step = inverse @ slope
+            length = np.abs(step).max()
+            if not length < min(best, 1.0):
+                return trusted
+            if length * (length / best if previous is not None else 1) < _STEP_TOLERANCE / 2:
+                return params + step
+            trusted, previous, best, params = params, slope, length, params + step
+    return params
+
+
+def pilot_rows(rows: int, width: int) -> int | None:
+    """How many rows a pilot fit should use; None if the data are too small to gain from one."""
+    wanted = max(rows // 32, 5000, 100 * width)
+    return wanted if width and rows >= 8 * wanted else None

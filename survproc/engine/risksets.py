@@ -101,7 +101,8 @@ class RiskSets:
         return np.where(late, self.first - 1, self.size) if late.any() else None
 
     @cached_property
-    def _event_bin(self) -> Array:
+    def event_bin(self) -> Array:
+        """The slot of each row's event; the spare slot for rows that have none."""
         return np.where(self.event, self.last - 1, self.size)
 
     @property
@@ -110,7 +111,7 @@ class RiskSets:
 
     def sum_events(self, weights: Array, values: Array | None = None) -> Array:
         """At each slot, total ``weights * values`` over the rows with an event there."""
-        return scatter(self._event_bin, self.size + 1, weights, values)[:-1]
+        return scatter(self.event_bin, self.size + 1, weights, values)[:-1]
 
     def sum(self, weights: Array, values: Array | None = None) -> Array:
         """At each slot, total ``weights * values`` over the rows at risk.
@@ -166,7 +167,7 @@ class RiskSets:
 
     def at_events(self, slot_values: Array) -> Array:
         """For each row, the value at the slot of its event, and zero if it has none."""
-        return self._with_spare(slot_values).take(self._event_bin, axis=0)
+        return self._with_spare(slot_values).take(self.event_bin, axis=0)
 
     def _with_spare(self, slot_values: Array) -> Array:
         return np.concatenate([slot_values, np.zeros((1, *slot_values.shape[1:]))])

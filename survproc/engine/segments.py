@@ -5,6 +5,7 @@ a small stratum that follows a large one. Instead, segments of similar length ar
 rectangle and summed side by side, so the Python loop runs over length classes, not segments.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -58,32 +59,38 @@ class Segments:
         return np.repeat(np.arange(len(self)), np.diff(self.offsets))
 
     @cached_property
-    def _layout(self) -> tuple[list[slice], list[tuple[Array, Array]]]:
+    def _layout(self) -> tuple[list[slice], list[tuple[Array, Array | None]]]:
         lengths = np.diff(self.offsets)
         alone = (lengths >= _LONG) | (len(self) <= 8)
         short = np.flatnonzero(~alone & (lengths > 1))
-        classes = np.ceil(4 * np.log2(lengths[short])).astype(int)
+        classes = np.ceil(16 * np.log2(lengths[short])).astype(int)
         rectangles = []
         for size_class in np.unique(classes):
             members = short[classes == size_class]
             depth = np.arange(lengths[members].max())[:, None]
             for part in blocks(len(members), len(depth), 1 << 13):
                 chosen = members[part]
-                rectangles.append((self.offsets[chosen] + depth, depth < lengths[chosen]))
+                real = depth < lengths[chosen]
+                rectangles.append((self.offsets[chosen] + depth, None if real.all() else real))
         return [self[s] for s in np.flatnonzero(alone).tolist()], rectangles
 
     def cumsum(self, values: Array, *, reverse: bool = False, overwrite: bool = False) -> Array:
         """Running sums along the first axis within each segment, from its end if ``reverse``."""
-        out = values if overwrite else np.array(values, dtype=float)
+        out = np.array(values, dtype=float, order="C", copy=None if overwrite else True)
         direction = slice(None, None, -1 if reverse else 1)
         singles, rectangles = self._layout
         for run in singles:
             _cumsum_in_place(out[run][direction])
-        for positions, real in rectangles:
-            padded = out.take(positions, axis=0, mode="clip")
-            padded[~real] = 0.0
+        # Seen as one opaque item, a row is moved in a single copy.
+        flat = out.reshape(len(out), math.prod(out.shape[1:]))
+        item = np.dtype((np.void, flat[:1].nbytes))
+        for positions, real in rectangles if flat.size else ():
+            padded = flat.take(positions, axis=0, mode="clip")
+            if real is not None:
+                padded[~real] = 0.0
             _cumsum_in_place(padded[direction])
-            out[positions[real]] = padded[real]
+            chosen = ... if real is None else real
+            flat.view(item)[:, 0][positions[chosen]] = padded.view(item)[..., 0][chosen]
         return out
 
     def previous(self, values: Array, initial: float) -> Array:

@@ -14,18 +14,50 @@ TIE_TOLERANCE = 1e-9
 _NOISE_FLOOR = 1e-13
 
 
+def sort_with_order(values: Array) -> tuple[Array, Array]:
+    """A stable argsort and the sorted values, several times faster than NumPy's on long arrays.
+
+    Plain sorts are vectorised where argsorts are not, so each position rides in the low bits of
+    its key. The few keys that differed only in those bits are put right afterwards.
+    """
+    if len(values) < 5000 or values.dtype.itemsize != 8 or values.min() < 0:
+        order = np.argsort(values, kind="stable")
+        return order, values[order]
+    low_bits = (1 << len(values).bit_length()) - 1
+    if values.dtype.kind == "f":
+        keys = (values + 0.0).view(np.int64)
+    else:
+        keys = values << (63 - max(int(values.max()).bit_length(), 1))
+    keys &= ~low_bits
+    keys |= np.arange(len(values))
+    keys.sort()
+    keys &= low_bits
+    ordered = values[keys]
+    if (ordered[1:] < ordered[:-1]).any():
+        mended = np.argsort(ordered, kind="stable")
+        return keys[mended], ordered[mended]
+    return keys, ordered
+
+
 def dense_ranks(values: Array) -> tuple[Array, Array]:
     """The sorted distinct values, and the position of each value among them."""
     if len(values) == 0:
         return values, np.zeros(0, dtype=np.intp)
     low, high = values.min(), values.max()
-    if high - low <= 4 * len(values) + 1000:
+    if float(high) - float(low) <= 4 * len(values) + 1000 and not ((values[:50] - low) % 1).any():
         # Whole numbers in a narrow range, such as days, need no sort.
         steps = (values - low).astype(np.intp)
         if values.dtype.kind == "i" or np.array_equal(steps + low, values):
             present = np.bincount(steps) > 0
             return np.flatnonzero(present) + low, running_count(present)[steps]
-    return np.unique(values, return_inverse=True)
+    order, ordered = sort_with_order(values)
+    is_new = np.empty(len(values), dtype=bool)
+    is_new[0] = False
+    np.not_equal(ordered[1:], ordered[:-1], out=is_new[1:])
+    ranks = np.empty(len(values), dtype=np.intp)
+    ranks[order] = np.cumsum(is_new)
+    is_new[0] = True
+    return ordered[is_new], ranks
 
 
 def tie_slack(times: Array, span: float) -> Array:
@@ -43,7 +75,8 @@ def merge_noise(times: Array, ranks: Array) -> tuple[Array, Array]:
     if len(times) < 2:
         return times, ranks
     gaps = np.diff(times)
-    close = np.flatnonzero(gaps <= tie_slack(times[1:], times[-1] - times[0]))
+    close = np.flatnonzero(gaps <= TIE_TOLERANCE * np.abs(times[1:]))
+    close = close[gaps[close] <= tie_slack(times[close + 1], times[-1] - times[0])]
     # Two whole numbers carry no rounding noise, however large they are.
     close = close[(times[close] % 1 != 0) | (times[close + 1] % 1 != 0)]
     if len(close) == 0:

@@ -2,14 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from survproc.data.reading import read_sample
 from survproc.data.sample import Sample
 from survproc.engine.linalg import positive_inverse
 from survproc.engine.newton import MAX_ITER
 from survproc.errors import DataError, check_alpha, check_choice, check_count
-from survproc.models.cox.estimation import set_up
+from survproc.models.cox.estimation import estimate
 from survproc.models.cox.likelihood import Moments
 from survproc.models.cox.result import CoxFit
 from survproc.results.regression import convergence_note, redundancy_note, report
@@ -71,8 +69,7 @@ def fit_cox(
             'ties="exact" sums over sets of rows, so a single row has no weight or score of its '
             'own. For weights, clusters or repeated events use ties="efron", or pass robust=False.'
         )
-    problem, null = set_up(sample, ties)
-    maximum = problem.maximise(np.zeros(len(null.score)), max_iter, null)
+    problem, maximum = estimate(sample, ties, max_iter)
     cov = model_cov = positive_inverse(maximum.information)
     if robust:
         influence = sample.unit_totals(Moments(problem.likelihood, maximum.params).scores()) @ cov

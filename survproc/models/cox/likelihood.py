@@ -7,10 +7,11 @@ the tied rows, and from a few sums over j. Breslow's rule is the case in which n
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from survproc.engine.arrays import Array, expand_ranges, gram, running_count, scatter
+from survproc.engine.arrays import Array, gram, running_count, scatter
 from survproc.engine.newton import Derivatives
 from survproc.engine.risksets import RiskSets
 
@@ -28,17 +29,19 @@ class Ties:
 
     @classmethod
     def find(cls, risk: RiskSets) -> "Ties | None":
-        counts = np.bincount(risk.event_slots, minlength=risk.size)
+        counts = np.bincount(risk.event_bin, minlength=risk.size + 1)[:-1]
         slots = np.flatnonzero(counts > 1)
         if len(slots) == 0:
             return None
-        position = np.full(risk.size, len(slots))
+        position = np.full(risk.size + 1, len(slots))
         position[slots] = np.arange(len(slots))
-        row_bin = np.full(len(risk.event), len(slots))
-        row_bin[risk.event_rows] = position[risk.event_slots]
+        row_bin = position[risk.event_bin]
         counts = counts[slots]
-        owner, step = expand_ranges(np.zeros_like(counts), counts)
-        return cls(slots, counts, row_bin, step / counts[owner], running_count(counts)[:-1])
+        offsets = running_count(counts)
+        fraction = np.arange(offsets[-1], dtype=float)
+        fraction -= np.repeat(offsets[:-1], counts)
+        fraction /= np.repeat(counts, counts)
+        return cls(slots, counts, row_bin, fraction, offsets[:-1])
 
     def sum(self, weights: Array, values: Array | None = None) -> Array:
         return scatter(self.row_bin, len(self.slots) + 1, weights, values)[:-1]
@@ -73,12 +76,17 @@ class PartialLikelihood:
     def event_weights(self) -> Array:
         return self.weights * self.risk.event
 
-    @cached_property
-    def event_total(self) -> Array:
-        return self.event_weights @ self.x
-
     def __call__(self, beta: Array) -> Derivatives:
         return Moments(self, beta).derivatives()
+
+
+class _TiedMoments(NamedTuple):
+    """At tied slots: the tied rows' part of the mean, and step averages of u², f u² and f² u²."""
+
+    mean: Array
+    uu: Array
+    fuu: Array
+    ffuu: Array
 
 
 class Moments:
@@ -93,32 +101,55 @@ class Moments:
     """
 
     def __init__(self, model: PartialLikelihood, beta: Array) -> None:
-        self.model, risk, ties = model, model.risk, model.ties
+        self.model, self.beta, ties = model, beta, model.ties
         eta = model.x @ beta
         eta += model.offset
         self.shift = eta.max()
         eta -= self.shift
-        self.loglik = model.event_weights @ eta
+        self._event_eta = model.event_weights @ eta
         self.risk_score = np.exp(eta, out=eta)
         self.weighted = model.weights * self.risk_score
-        self.total = risk.sum(self.weighted)
-        self.mean = risk.sum(self.weighted, model.x)
-        self.mean /= self.total[:, None]
+        self.total = model.risk.sum(self.weighted)
         self.hazard = model.events / self.total
-        self.loglik -= model.events @ np.log(self.total)
         if ties is None:
             return
         # At step j the denominator is total / u and the mean is u (mean − f tied_mean).
-        total, events, f = self.total[ties.slots], model.events[ties.slots], ties.fraction
-        self.tied_mean = ties.sum(self.weighted, model.x) / total[:, None]
-        u = 1 / (1 - f * np.repeat(ties.sum(self.weighted) / total, ties.counts))
-        fu = f * u
-        self.u, self.fu = ties.average(u), ties.average(fu)
-        self.uu, self.fuu, self.ffuu = (ties.average(v) for v in (u * u, fu * u, fu * fu))
-        self.loglik += events @ ties.average(np.log(u))
-        self.hazard[ties.slots] *= self.u
+        u = np.repeat(ties.sum(self.weighted) / -self.total[ties.slots], ties.counts)
+        u *= ties.fraction
+        u += 1
+        self._u = np.reciprocal(u, out=u)
+        self._fu = ties.fraction * u
+        self.u, self.fu = ties.average(u), ties.average(self._fu)
         # The part of the jump that a tied row escapes by leaving before the last step.
-        self.relief = events * self.fu / total
+        self.relief = self.hazard[ties.slots] * self.fu
+        self.hazard[ties.slots] *= self.u
+
+    @cached_property
+    def mean(self) -> Array:
+        sums = self.model.risk.sum(self.weighted, self.model.x)
+        sums /= self.total[:, None]
+        return sums
+
+    @cached_property
+    def _tied(self) -> _TiedMoments:
+        ties, u, fu = self.model.ties, self._u, self._fu
+        assert ties is not None
+        mean = ties.sum(self.weighted, self.model.x) / self.total[ties.slots, None]
+        return _TiedMoments(mean, *(ties.average(a * b) for a, b in ((u, u), (fu, u), (fu, fu))))
+
+    @property
+    def loglik(self) -> float:
+        events, ties = self.model.events, self.model.ties
+        steps = 0.0 if ties is None else events[ties.slots] @ ties.average(np.log(self._u))
+        return float(self._event_eta - events @ np.log(self.total) + steps)
+
+    @cached_property
+    def _weighted_expected(self) -> Array:
+        return self.weighted * self.exposure()
+
+    @property
+    def score(self) -> Array:
+        return (self.model.event_weights - self._weighted_expected) @ self.model.x
 
     def exposure(self, emphasis: Array | None = None) -> Array:
         """Each row's integral of the baseline, with an optional factor at each slot."""
@@ -137,51 +168,57 @@ class Moments:
         weights = self.model.events * (1.0 if emphasis is None else emphasis)
         if ties is None:
             return gram(self.mean, weights)
-        tied = weights[ties.slots]
-        weights[ties.slots] *= self.uu
-        cross = gram(self.mean[ties.slots], tied * self.fuu, self.tied_mean)
-        return gram(self.mean, weights) - cross - cross.T + gram(self.tied_mean, tied * self.ffuu)
+        at_ties, (tied_mean, uu, fuu, ffuu) = weights[ties.slots], self._tied
+        weights[ties.slots] *= uu
+        cross = gram(self.mean[ties.slots], at_ties * fuu, tied_mean)
+        return gram(self.mean, weights) - cross - cross.T + gram(tied_mean, at_ties * ffuu)
 
     def information(self, emphasis: Array | None = None) -> Array:
         """The sum over events of the risk-set covariance of x, times an optional factor."""
-        expected = self.weighted * self.exposure(emphasis)
+        expected = (
+            self._weighted_expected if emphasis is None else self.weighted * self.exposure(emphasis)
+        )
         return gram(self.model.x, expected) - self._mean_squares(emphasis)
 
     def derivatives(self) -> Derivatives:
-        x, expected = self.model.x, self.weighted * self.exposure()
-        information = gram(x, expected) - self._mean_squares(None)
-        return Derivatives(float(self.loglik), self.model.event_total - expected @ x, information)
+        return Derivatives(self.loglik, self.score, self.information())
 
-    def _per_slot(self, of_mean: str, of_tied_mean: str) -> Array:
-        out, ties = self.mean.copy(), self.model.ties
-        if ties is not None:
-            out[ties.slots] *= getattr(self, of_mean)[:, None]
-            out[ties.slots] -= getattr(self, of_tied_mean)[:, None] * self.tied_mean
-        return out
+    def _blend(self, of_mean: Array, of_tied_mean: Array) -> Array:
+        """A combination of the two means at each tied slot."""
+        assert self.model.ties is not None
+        mean = self.mean[self.model.ties.slots]
+        return of_mean[:, None] * mean - of_tied_mean[:, None] * self._tied.mean
 
     @cached_property
     def event_mean(self) -> Array:
         """What x is expected to be for an event at each slot."""
-        return self._per_slot("u", "fu")
+        if self.model.ties is None:
+            return self.mean
+        mean = self.mean.copy()
+        mean[self.model.ties.slots] = self._blend(self.u, self.fu)
+        return mean
 
     @cached_property
     def hazard_slope(self) -> Array:
         """Minus the derivative of each jump with respect to the coefficients."""
-        return self._per_slot("uu", "fuu") * (self.model.events / self.total)[:, None]
+        ties, plain = self.model.ties, (self.model.events / self.total)[:, None]
+        slope = self.mean * plain
+        if ties is not None:
+            slope[ties.slots] = self._blend(self._tied.uu, self._tied.fuu) * plain[ties.slots]
+        return slope
 
     @cached_property
     def relief_slope(self) -> Array:
-        ties = self.model.ties
-        assert ties is not None
-        means = self.fuu[:, None] * self.mean[ties.slots] - self.ffuu[:, None] * self.tied_mean
-        return means * (self.model.events / self.total)[ties.slots, None]
+        assert self.model.ties is not None
+        plain = (self.model.events / self.total)[self.model.ties.slots, None]
+        return self._blend(self._tied.fuu, self._tied.ffuu) * plain
 
     @cached_property
     def hazard_se(self) -> Array:
         """The standard error of each jump, were the coefficients known."""
         variance = self.model.events.copy()
         if self.model.ties is not None:
-            variance[self.model.ties.slots] *= self.uu
+            variance[self.model.ties.slots] *= self._tied.uu
         return np.sqrt(variance) / self.total
 
     def expected_slope(self) -> Array:
