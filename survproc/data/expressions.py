@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
+from survproc.data.stress import arrhenius, inverse_power
 from survproc.data.tables import Table, plain
 from survproc.data.values import is_text, mostly_numbers, text_error
 from survproc.errors import DataError
@@ -41,6 +42,7 @@ FUNCTIONS: dict[str, Any] = {
     "exp": np.exp,
     "sqrt": np.sqrt,
 }
+FUNCTIONS |= {"arrhenius": arrhenius, "inverse_power": inverse_power}
 _OTHER_SPELLINGS = {
     "factor": "C(x)",
     "ns": 'cr(x, df=3, constraints="center")',

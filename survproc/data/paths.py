@@ -1,5 +1,6 @@
 """New rows as stretches of covariate paths, for predicted curves."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +25,7 @@ class Paths:
     """
 
     rows: NewRows
-    labels: list[Any]
+    labels: Sequence[Any]
     curve: Array
     start: Array
     stop: Array
@@ -39,6 +40,19 @@ class Paths:
         rows = NewRows(Table({}), x, np.zeros(count), each, np.ones(count, dtype=bool), index)
         labels = ["baseline"] if sample.strata is None else sample.strata.labels
         return cls(rows, labels, each, -forever, forever, each)
+
+    @classmethod
+    def of_sample(cls, sample: Sample) -> "Paths":
+        """The fitted rows, joined by id."""
+        response, count, table = sample.response, len(sample), sample.table
+        rows = NewRows(
+            table, sample.x, sample.offset, sample.stratum, np.ones(count, bool), table.index
+        )
+        start = np.full(count, -np.inf) if response.start is None else response.start
+        curve, labels = np.arange(count), table.index
+        if sample.ids is not None:
+            curve, labels = sample.ids.codes, sample.ids.index
+        return cls(rows, labels, curve, start, response.stop, np.lexsort((start, curve)))
 
     @property
     def broken(self) -> Array:

@@ -92,10 +92,37 @@ def quadratic_form(vector: Array, covariance: Array) -> tuple[float, int]:
 
 
 def matrix_root(covariance: Array) -> Array:
-    """``R`` with ``R R'`` equal to a covariance matrix, which may be singular."""
+    """``R`` with ``R R'`` equal to a covariance matrix, which may be singular.
+
+    It is the symmetric root of the correlations, so it does not depend on units.
+    """
     size = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     values, vectors = np.linalg.eigh(ratio(covariance, np.outer(size, size)))
-    return size[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+    return size[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Well-scaled independent columns ``x = original @ to_original`` that span a design."""
+
+    x: Array
+    to_original: Array
+    estimable: Array
+
+    @classmethod
+    def of(cls, matrix: Array, weights: Array, intercepts: int) -> "Basis":
+        """The first ``intercepts`` columns add up to one, so the others can be centred."""
+        if intercepts:
+            scaled = standardise(matrix, weights)
+            x, change = scaled.x, np.diag(1 / scaled.scales)
+            x[:, :intercepts] = matrix[:, :intercepts]
+            change[:intercepts] = -scaled.centres / scaled.scales
+            change[:intercepts, :intercepts] = np.eye(intercepts)
+        else:
+            change = np.diag(ratio(1.0, np.sqrt(weights @ matrix**2 / weights.sum())))
+            x = matrix @ change
+        keep = independent_columns(x.T @ x)
+        return cls(x if keep.all() else np.ascontiguousarray(x[:, keep]), change[:, keep], keep)
 
 
 def spans(basis: Array, columns: Array) -> bool:

@@ -9,6 +9,7 @@ increments to rows. Each is a scatter or a gather and a cumulative sum.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -47,9 +48,9 @@ class RiskSets:
         stratum: Array | None = None,
         n_strata: int = 1,
         *,
-        every_stop: bool = False,
+        slots: Literal["events", "stops", "changes"] = "events",
     ) -> "RiskSets":
-        """Make a slot for each event time, or with ``every_stop`` for censoring times too."""
+        """Make a slot for each event time, each stop time, or each change of the risk set."""
         width, rows = len(grid.times), len(event)
         start, stop = grid.start, grid.stop
         keys = np.arange(width)
@@ -59,7 +60,9 @@ class RiskSets:
             keys, ranks = dense_ranks(pairs)
             start, stop = None if start is None else ranks[rows:], ranks[:rows]
         is_slot = np.zeros(len(keys), dtype=bool)
-        is_slot[stop if every_stop else stop[event]] = True
+        is_slot[stop[event] if slots == "events" else stop] = True
+        if slots == "changes" and start is not None:
+            is_slot[start] = True
         slot_stratum, slot_rank = np.divmod(keys[is_slot], width)
         strata = Segments.from_codes(slot_stratum, n_strata)
         slots_so_far = np.cumsum(is_slot)

@@ -8,6 +8,9 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from survproc.errors import DataError
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
@@ -20,6 +23,22 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
         ax = plt.figure(figsize=size, layout="constrained").add_subplot()
         ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def panels(count: int, ax: Any = None) -> tuple[Figure, list[Axes]]:
+    """A figure of ``count`` panels, or the user's own axes."""
+    if ax is not None:
+        given = list(np.ravel(ax))
+        if len(given) < count:
+            raise DataError(f"This plot has {count} panels: pass that many axes, or choose one.")
+        return given[0].get_figure(root=True), given[:count]
+    columns = 2 if count == 4 else min(max(count, 1), 3)
+    rows = -(-max(count, 1) // columns)
+    figure = plt.figure(figsize=(3.6 * columns + 0.8, 2.9 * rows + 0.3), layout="constrained")
+    made = [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
+    for panel in made:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, made
 
 
 def style(position: int) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from survproc.plotting import canvas
 from survproc.results.curves import Curves
@@ -15,15 +16,18 @@ def draw_curve(
     """Draw one of the curves, and return its colour."""
     run, style = curves._points[position], canvas.next_style(ax)
     shown = run.start + canvas.thinned(run.stop - run.start)
-    time = np.concatenate([[0.0], curves._time[shown], [curves._end[position]]])
-    estimate, _, lower, upper = (np.append(curves._origin, v[shown]) for v in curves._values)
-    estimate, lower, upper = (np.append(v, v[-1]) for v in (estimate, lower, upper))
-    name = str(curves._labels[position])
-    ax.plot(time, estimate, drawstyle="steps-post", linewidth=1.5, label=name, gid="curve", **style)
+    time, (estimate, _, lower, upper) = curves._time[shown], (v[shown] for v in curves._values)
+    line = {"linewidth": 1.5, "label": str(curves._labels[position]), "gid": "curve", **style}
+    if curves._SMOOTH:
+        ax.plot(time, estimate, **line)
+    else:
+        time = np.concatenate([[0.0], time, [curves._end[position]]])
+        estimate = np.append(curves._origin, estimate)
+        ax.plot(time, np.append(estimate, estimate[-1]), drawstyle="steps-post", **line)
+        # Each step is shaded on its own two corners, so an undefined limit hides no neighbour.
+        time, lower, upper = np.repeat(time[1:], 2)[1:-1], np.repeat(lower, 2), np.repeat(upper, 2)
     if intervals:
-        # Each step is shaded on its own two corners, so a final undefined limit hides nothing.
-        corners = np.repeat(time, 2)[1:-1], np.repeat(lower[:-1], 2), np.repeat(upper[:-1], 2)
-        ax.fill_between(*corners, color=style["color"], alpha=0.15, linewidth=0)
+        ax.fill_between(time, lower, upper, color=style["color"], alpha=0.15, linewidth=0)
     if censoring and curves._counts is not None:
         marked = run.start + np.flatnonzero(curves._counts["censored"][run] > 0)
         marked = marked[canvas.thinned(len(marked), 300)]
@@ -35,8 +39,10 @@ def draw_curve(
 
 def draw_curves(
     curves: Curves, ax: Axes | None, *, intervals: bool, censoring: bool, at_risk: bool
-) -> Axes:
+) -> Axes | Figure:
     count = len(curves._points)
+    if curves._kind == "signed" and ax is None and not at_risk:
+        return _effect_panels(curves, intervals)
     if at_risk:
         curves.at_risk(0)
     ax = canvas.axes(ax, (6.4, 4.2 + at_risk * 0.2 * (min(count, 20) + 1)))
@@ -56,6 +62,21 @@ def draw_curves(
     if at_risk:
         _risk_table(curves, ax, colours)
     return ax
+
+
+def _effect_panels(curves: Curves, intervals: bool) -> Figure:
+    """Effects are in different units, so each gets its own axes."""
+    figure, panels = canvas.panels(len(curves._points))
+    for position, ax in enumerate(panels):
+        ax.axhline(0, **canvas.GUIDE)
+        draw_curve(curves, position, ax, intervals=intervals)
+        canvas.label(
+            ax,
+            canvas.time_label(curves._time_unit),
+            curves._quantity,
+            str(curves._labels[position]),
+        )
+    return figure
 
 
 def _risk_table(curves: Curves, ax: Axes, colours: list[str]) -> None:

@@ -4,8 +4,9 @@ All curves of a result lie end to end in flat arrays, so a million strata cost n
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,19 @@ class Errors(Protocol):
 
     def loadings(self, coefficients: Array) -> sparse.csr_array:
         """``L`` such that ``L L'`` is the covariance of each curve's Σ coefficient × jump."""
+
+
+@dataclass(frozen=True)
+class IndependentJumps:
+    """Jumps with uncorrelated errors, as martingale theory gives for independent subjects."""
+
+    curve: Array
+    n_curves: int
+    variance: Array
+
+    def loadings(self, coefficients: Array) -> sparse.csr_array:
+        total = scatter(self.curve, self.n_curves, coefficients**2, self.variance)
+        return sparse.diags_array(np.sqrt(total)).tocsr()
 
 
 @result
@@ -68,6 +82,10 @@ class Curves(Result):
     # Columns at_risk, events and censored, and the rows behind them, if counted from data.
     _counts: dict[str, Array] | None = None
     _followup: FollowUp | None = None
+    # Limits that do not follow from the standard errors, such as those of a band.
+    _limits: tuple[Array, Array] | None = None
+
+    _SMOOTH: ClassVar[bool] = False
 
     @property
     def labels(self) -> list[Any]:
@@ -85,6 +103,8 @@ class Curves(Result):
     @cached_property
     def _values(self) -> tuple[Array, ...]:
         """Estimate, se, lower and upper at every point."""
+        if self._limits is not None:
+            return self._estimate, self._se, *self._limits
         return self._with_limits(self._estimate, self._se)
 
     def _tidy(self, curve: Array, columns: dict[str, Any]) -> pd.DataFrame:
@@ -139,7 +159,7 @@ class Curves(Result):
         times = nudge_onto(times, knots if len(points) == 1 else np.unique(knots))
         after = np.broadcast_to(points.search(knots, curve, times), (len(points), len(times)))
         before = np.where(after > points.offsets[curve], after - 1, -1)
-        starts = (self._origin, 0.0, self._origin, self._origin)
+        starts = (self._origin, 0.0, *[self._origin if self._limits is None else np.nan] * 2)
         padded = [np.append(v[kept], start) for v, start in zip(self._values, starts, strict=True)]
         if not linear:
             return tuple(values[before] for values in padded)
@@ -208,9 +228,19 @@ class Curves(Result):
         until[points.offsets[1:][np.diff(points.offsets) > 0] - 1] = horizon
         pieces = self._estimate * (until - time)
         area = horizon + scatter(points.owner, len(points), pieces - (until - time))
+        return area, self._loadings(points.cumsum(pieces, reverse=True))
+
+    def _loadings(self, coefficients: Array) -> sparse.csr_array:
         if self._errors is None:
-            raise DataError("These curves carry no covariance, which a restricted mean needs.")
-        return area, self._errors.loadings(points.cumsum(pieces, reverse=True))
+            raise DataError(f"{self._title}: this needs a covariance over time, and it has none.")
+        return self._errors.loadings(coefficients)
+
+    def _hazard_scale(self) -> tuple[Array, Array]:
+        """Estimates and standard errors on the scale on which jumps add up."""
+        if self._kind != "survival":
+            return self._estimate, self._se
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return -np.log(self._estimate), self._se / self._estimate
 
     def _horizon(self, horizon: Any) -> float:
         self._require_survival("A restricted mean")
@@ -237,7 +267,7 @@ class Curves(Result):
         """
         horizon = self._horizon(horizon)
         area, loadings = self._areas(horizon)
-        se = np.where(np.isnan(area), np.nan, _row_norms(loadings))
+        se = np.where(np.isnan(area), np.nan, row_norms(loadings))
         table = wald_table(area, se, None, self.alpha)
         return self._by_curve(
             "time", np.array([horizon]), {c: table[c].to_numpy() for c in _VALUES}
@@ -268,12 +298,12 @@ class Curves(Result):
         area, loadings = self._areas(self._horizon(horizon))
         base = np.full(len(labels) - 1, labels.index(reference))
         others = np.delete(np.arange(len(labels)), base[0])
-        se = _row_norms(loadings[others] - loadings[base])
+        se = row_norms(loadings[others] - loadings[base])
         differences = wald_table(area[others] - area[base], se, None, self.alpha)
         relative = sparse.diags_array(ratio(1.0, area)) @ loadings
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.log(area[others] / area[base])
-        ratios = wald_table(logs, _row_norms(relative[others] - relative[base]), None, self.alpha)
+        ratios = wald_table(logs, row_norms(relative[others] - relative[base]), None, self.alpha)
         ratios[["estimate", "lower", "upper"]] = np.exp(ratios[["estimate", "lower", "upper"]])
         ratios["se"] *= ratios["estimate"]
         table = pd.concat(
@@ -283,6 +313,64 @@ class Curves(Result):
         columns = {name: table[name] for name in ("contrast", *_VALUES, "pvalue")}
         return self._tidy(np.repeat(others, 2), {"reference": [reference] * len(table), **columns})
 
+    def band(
+        self,
+        *,
+        method: str = "equal-precision",
+        alpha: float | None = None,
+        conf_type: str = "log-log",
+        start: Any = None,
+        stop: Any = None,
+        draws: int = 2000,
+        rng: Any = 0,
+    ) -> "Curves":
+        """The same curves with limits that hold at all times at once, each curve on its own.
+
+        Parameters
+        ----------
+        method : {"equal-precision", "hall-wellner"}
+            Equal-precision limits are the pointwise ones widened. Hall–Wellner limits are
+            narrower in the middle and wider at the ends.
+        conf_type : {"log-log", "log", "plain"}
+            The scale of the band; the default keeps its level best.
+        start, stop : number, optional
+            The times covered. By default the unstable first and last few events are left out.
+            Outside them the limits are NaN.
+        draws, rng
+            For curves with no Brownian limit (robust, Cox, Aalen) the bound is simulated.
+
+        Examples
+        --------
+        >>> import survproc as sp
+        >>> km = sp.kaplan_meier("Surv(time, status) ~ 1", sp.datasets.load("lung"))
+        >>> km.band().at(365)[["lower", "upper"]].round(2).to_numpy().tolist()
+        [[0.3, 0.52]]
+        """
+        from survproc.results.bands import with_band
+
+        alpha = self.alpha if alpha is None else alpha
+        return with_band(self, method, alpha, conf_type, start, stop, draws, rng)
+
+    def smooth(self, *, bandwidth: Any = None) -> "Curves":
+        """The rate of change: a hazard, or an additive effect β(t), by kernel smoothing.
+
+        Parameters
+        ----------
+        bandwidth : number, optional
+            The half-width of the Epanechnikov kernel, which is corrected at the boundaries. By
+            default it is chosen for each curve by cross-validation.
+
+        Examples
+        --------
+        >>> import survproc as sp
+        >>> na = sp.nelson_aalen("Surv(time, status) ~ 1", sp.datasets.load("lung"))
+        >>> na.smooth(bandwidth=150).at(300)["estimate"].round(4).tolist()
+        [0.0029]
+        """
+        from survproc.results.smoothing import smoothed
+
+        return smoothed(self, bandwidth)
+
     def plot(
         self,
         *,
@@ -290,8 +378,8 @@ class Curves(Result):
         intervals: bool = True,
         censoring: bool = True,
         at_risk: bool = False,
-    ) -> "Axes":
-        """Draw the curves.
+    ) -> Any:
+        """Draw the curves and return the Axes. Additive effects get a panel each, in a Figure.
 
         Parameters
         ----------
@@ -320,7 +408,11 @@ class Curves(Result):
             table["events"] = scatter(
                 followup.group, followup.n_groups, followup.weights, followup.event
             )
-        if self._kind == "survival":
+        if self._SMOOTH and self._kind != "survival":
+            middle = (self._points.offsets[:-1] + self._points.offsets[1:]) // 2
+            estimate, _, lower, upper = (values[middle] for values in self._values)
+            table["at time"], table["estimate"] = self._time[middle], estimate
+        elif self._kind == "survival":
             table["median"], lower, upper = (v[:, 0] for v in self._quantiles(np.array([0.5])))
         else:
             last = np.where(np.diff(self._points.offsets) > 0, self._points.offsets[1:] - 1, -1)
@@ -330,5 +422,5 @@ class Curves(Result):
         return Summary(self._title, list(self._facts), [table])
 
 
-def _row_norms(matrix: sparse.csr_array) -> Array:
+def row_norms(matrix: sparse.csr_array) -> Array:
     return np.sqrt(matrix.multiply(matrix).sum(axis=1))

@@ -1,5 +1,6 @@
 """What every fitted regression shares, whether its effects are numbers or curves."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +14,9 @@ from survproc.data.values import number_list
 from survproc.engine.arrays import Array, scatter
 from survproc.errors import DataError, check_choice
 from survproc.results.base import Result, result
+
+# H(rows, times), where H(b) − H(a) is a row's intensity over any (a, b] within its interval.
+RowHazard = Callable[[Array, Array], Array]
 
 
 @result
@@ -87,6 +91,14 @@ class FittedModel(Result):
 
     def _expected(self) -> Array:
         """Each row's fitted cumulative intensity."""
+        raise NotImplementedError
+
+    def _row_hazard(self, paths: Paths, *, for_simulation: bool = False) -> RowHazard:
+        """The fitted intensity along paths. For simulation it is continuous and never falls."""
+        raise NotImplementedError
+
+    def _refit(self, sample: Sample) -> "FittedModel":
+        """The same model on other outcomes."""
         raise NotImplementedError
 
     def _row_residuals(self, kind: str) -> tuple[Array, Any, Array]:

@@ -1,5 +1,6 @@
 """Lay predicted curves out along covariate paths, on the event times of a fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from survproc.data.paths import Paths
 from survproc.data.sample import Sample
-from survproc.engine.arrays import Array, expand_ranges
+from survproc.engine.arrays import Array, expand_ranges, ratio
 from survproc.engine.segments import Segments
 from survproc.engine.times import nudge_onto
 from survproc.errors import DataError, check_choice
@@ -38,13 +39,31 @@ class Timeline:
         found = self.strata.search(self.times, stratum, nudge_onto(times, known))
         return np.broadcast_to(found, np.broadcast_shapes(stratum.shape, times.shape))
 
-    def accumulated(self, increments: Array, stratum: Array, times: Array) -> Array:
-        """The sum of the increments up to each time."""
-        running = np.concatenate(
-            [self.strata.cumsum(increments), np.zeros((1, *increments.shape[1:]))]
+    def accumulator(self, increments: Array) -> Callable[[Array, Array], Array]:
+        """A function of strata and times: the sum of the increments up to each time."""
+        running = np.append(self.strata.cumsum(increments), 0.0)
+
+        def accumulated(stratum: Array, times: Array) -> Array:
+            position = self.position(stratum, times)
+            return running[np.where(position > self.strata.offsets[stratum], position - 1, -1)]
+
+        return accumulated
+
+    def interpolator(self, increments: Array) -> Callable[[Array, Array], Array]:
+        """Like `accumulator`, but rising steadily from each event time to the next."""
+        running, since = (
+            np.append(self.strata.cumsum(increments), 0.0),
+            self.strata.previous(self.times, 0.0),
         )
-        position = self.position(stratum, times)
-        return running[np.where(position > self.strata.offsets[stratum], position - 1, -1)]
+        rates, since = np.append(ratio(increments, self.times - since), 0.0), np.append(since, 0.0)
+
+        def interpolated(stratum: Array, times: Array) -> Array:
+            position = self.strata.search(self.times, stratum, times)
+            ahead = np.where(position < self.strata.offsets[stratum + 1], position, -1)
+            behind = np.where(position > self.strata.offsets[stratum], position - 1, -1)
+            return running[behind] + rates[ahead] * np.clip(times - since[ahead], 0.0, 1e300)
+
+        return interpolated
 
 
 @dataclass(frozen=True)
@@ -78,11 +97,15 @@ class Layout:
         np.fmax.at(end, paths.curve, np.minimum(paths.stop, timeline.end[stratum]))
         return cls(points, time, end, real, row, slot)
 
+    def spread(self, values: Array) -> Array:
+        """One value per real point, with NaN added for the broken paths."""
+        out = np.full(self.points.size, np.nan)
+        out[self.real] = values
+        return out
+
     def accumulate(self, increments: Array) -> Array:
         """Running sums of one increment per real point; NaN on broken paths."""
-        values = np.full(self.points.size, np.nan)
-        values[self.real] = increments
-        return self.points.cumsum(values, overwrite=True)
+        return self.points.cumsum(self.spread(increments), overwrite=True)
 
 
 class Jumps(Errors, Protocol):
@@ -94,7 +117,13 @@ class Jumps(Errors, Protocol):
 
 
 def predicted_curves(
-    fit: FittedModel, paths: Paths, jumps: Jumps, conf_type: str, *, baseline: bool = False
+    fit: FittedModel,
+    paths: Paths,
+    jumps: Jumps,
+    conf_type: str,
+    *,
+    baseline: bool = False,
+    facts: tuple[str, ...] = (),
 ) -> Curves:
     """Survival along the paths, or for a baseline the cumulative hazard."""
     check_choice("conf_type", conf_type, CONF_TYPES)
@@ -115,6 +144,6 @@ def predicted_curves(
         _se=se,
         _end=jumps.layout.end,
         _errors=jumps,
-        _facts=(fit.formula,),
+        _facts=(fit.formula, *facts),
         _time_unit=fit._sample.response.time_unit,
     )

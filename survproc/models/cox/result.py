@@ -8,6 +8,7 @@ import pandas as pd
 
 from survproc.data.paths import Paths, read_paths
 from survproc.data.predictors import NewRows
+from survproc.data.sample import Sample
 from survproc.engine.arrays import Array
 from survproc.engine.linalg import matrix_root, quadratic_form, spans
 from survproc.engine.newton import Derivatives, Maximum
@@ -18,7 +19,7 @@ from survproc.models.cox.prediction import Baseline, PredictedJumps
 from survproc.results.base import result
 from survproc.results.curves import Curves
 from survproc.results.hypothesis import chi_squared_table
-from survproc.results.model import time_frame
+from survproc.results.model import RowHazard, time_frame
 from survproc.results.predicted import Layout, Timeline, predicted_curves
 from survproc.results.regression import LikelihoodRegression
 from survproc.results.summary import Summary
@@ -193,6 +194,19 @@ class CoxFit(LikelihoodRegression):
         offset = rows.offset - self._problem.offset_centres[rows.stratum]
         return x, x @ self._maximum.params + offset - self._moments.shift
 
+    def _row_hazard(self, paths: Paths, *, for_simulation: bool = False) -> RowHazard:
+        timeline, stratum = self._baseline.timeline, paths.rows.stratum
+        baseline = (timeline.interpolator if for_simulation else timeline.accumulator)(
+            self._baseline.hazard
+        )
+        score = np.exp(np.minimum(self._log_risk(paths.rows)[1], _MAX_LOG_RISK))
+        return lambda rows, times: score[rows] * baseline(stratum[rows], times)
+
+    def _refit(self, sample: Sample) -> "CoxFit":
+        from survproc.models.cox.fit import fit_cox
+
+        return fit_cox(sample, self.ties, self._robust, self.alpha)
+
     def _jumps(self, paths: Paths, given: Any = None) -> PredictedJumps:
         x, log_risk = self._log_risk(paths.rows)
         layout = Layout.along(self._baseline.timeline, paths, self._given_paths(given, paths))
@@ -248,11 +262,11 @@ class CoxFit(LikelihoodRegression):
         0       0.8  0.538
         """
         rows, times = self._new_rows(new), self._times(times)
-        timeline, jumps = self._baseline.timeline, self._baseline.hazard
+        baseline = self._baseline.timeline.accumulator(self._baseline.hazard)
         strata, position = np.unique(rows.stratum, return_inverse=True)
-        hazard = timeline.accumulated(jumps, strata[:, None], times)[position]
+        hazard = baseline(strata[:, None], times)[position]
         if given is not None:
-            hazard -= timeline.accumulated(jumps, rows.stratum, self._given(given, rows))[:, None]
+            hazard -= baseline(rows.stratum, self._given(given, rows))[:, None]
             np.maximum(hazard, 0.0, out=hazard)
         hazard *= -np.exp(np.minimum(self._log_risk(rows)[1], _MAX_LOG_RISK))[:, None]
         return time_frame(rows, np.exp(hazard, out=hazard), times)

@@ -16,22 +16,9 @@ from survproc.engine.arrays import Array, ratio, scatter
 from survproc.engine.clustered import cumulative_sandwich
 from survproc.engine.risksets import RiskSets
 from survproc.errors import DataError, check_alpha, check_choice
-from survproc.results.curves import Curves
+from survproc.results.curves import Curves, IndependentJumps
 from survproc.results.followup import FollowUp
 from survproc.results.intervals import CONF_TYPES
-
-
-@dataclass(frozen=True)
-class IndependentJumps:
-    """Jumps with uncorrelated errors, as martingale theory gives for independent subjects."""
-
-    curve: Array
-    n_curves: int
-    variance: Array
-
-    def loadings(self, coefficients: Array) -> sparse.csr_array:
-        total = scatter(self.curve, self.n_curves, coefficients**2, self.variance)
-        return sparse.diags_array(np.sqrt(total)).tocsr()
 
 
 @dataclass(frozen=True)
@@ -78,7 +65,7 @@ def estimate_curves(
     event, censored = response.event, ~response.event & ~sample.continued
     if reverse:
         event, censored = censored, event
-    risk = RiskSets.build(sample.grid, event, curve, len(labels), every_stop=True)
+    risk = RiskSets.build(sample.grid, event, curve, len(labels), slots="stops")
     losses = scatter(risk.last - 1, risk.size, weights * censored)
     at_risk, events = risk.sum(weights), risk.sum_events(weights)
     if reverse:

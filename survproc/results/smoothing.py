@@ -1,0 +1,157 @@
+"""Kernel smoothing of a cumulative curve into its rate.
+
+The rate at t is a weighted sum of the curve's jumps. Near an end of follow-up the Epanechnikov
+kernel is multiplied by the straight line that restores its first two moments, so a linear rate is
+estimated without bias right up to the boundary.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from survproc.data.values import one_number
+from survproc.engine.arrays import Array, ratio, scatter
+from survproc.errors import DataError
+from survproc.results.base import normal_quantile
+from survproc.results.continuous import ContinuousCurves
+from survproc.results.curves import Curves, IndependentJumps, row_norms
+from survproc.results.intervals import Kind, limits
+
+_BINS = 400
+# Follow-up counts as over once a jump has this many times the typical standard error.
+_THIN_RISK_SET = 8.0
+
+
+def kernel(time: Any, at: Any, bandwidth: Any, low: Any, high: Any) -> Array:
+    """The weight of a jump at ``time`` in the rate at ``at``, for follow-up on [low, high]."""
+    u = (time - at) / bandwidth
+    a, b = np.maximum((low - at) / bandwidth, -1.0), np.minimum((high - at) / bandwidth, 1.0)
+    m0, m1, m2 = (
+        0.75 * ((b**j - a**j) / j - (b ** (j + 2) - a ** (j + 2)) / (j + 2)) for j in (1, 2, 3)
+    )
+    inside = (np.abs(u) < 1) & (time >= low) & (time <= high)
+    return 0.75 * (1 - u**2) * inside * (m2 - m1 * u) * ratio(1.0, bandwidth * (m0 * m2 - m1**2))
+
+
+def choose_bandwidth(time: Array, jumps: Array, variance: Array, low: float, high: float) -> float:
+    """Least-squares cross-validation on binned jumps, weighted towards the well-estimated times."""
+    edges = np.linspace(low, high, _BINS + 1)
+    centres, width = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
+    inside = (time >= low) & (time <= high)
+    bins = np.minimum(((time[inside] - low) / width).astype(np.intp), _BINS - 1)
+    rate, noise = (scatter(bins, _BINS, values[inside]) for values in (jumps, variance))
+    # The share of events still to come stands in for the size of the risk set.
+    emphasis = np.cumsum(np.bincount(bins, minlength=_BINS)[::-1])[::-1]
+    narrowest = min(
+        max(0.02 * (high - low), 2 * np.median(np.diff(time, prepend=low))), (high - low) / 2
+    )
+    candidates, errors = np.geomspace(narrowest, (high - low) / 2, 16), []
+    for bandwidth in candidates:
+        weights = kernel(centres, centres[:, None], bandwidth, low, high)
+        smooth = weights @ rate
+        errors.append(
+            emphasis @ (smooth**2 * width - 2 * (smooth * rate - np.diag(weights) * noise))
+        )
+    return float(candidates[np.argmin(errors)])
+
+
+@dataclass(frozen=True)
+class Smoother:
+    curves: Curves
+    jumps: Array
+    low: Array
+    high: Array
+    bandwidth: Array
+    kind: Kind
+
+    def _at(self, times: Array) -> tuple[Array, Array]:
+        """The rate of each curve at its own one time."""
+        curves, points = self.curves, self.curves._points
+        weights = np.zeros(points.size)
+        for curve, at in enumerate(times):
+            run, reach = points[curve], self.bandwidth[curve]
+            if self.low[curve] <= at <= self.high[curve]:
+                near = slice(
+                    *(run.start + np.searchsorted(curves._time[run], [at - reach, at + reach]))
+                )
+                weights[near] = kernel(
+                    curves._time[near], at, reach, self.low[curve], self.high[curve]
+                )
+        known = np.where((self.low <= times) & (times <= self.high), 1.0, np.nan)
+        rate = scatter(points.owner, len(points), weights, self.jumps)
+        return rate * known, row_norms(curves._loadings(weights)) * known
+
+    def values(self, times: Array) -> tuple[Array, ...]:
+        pairs = np.reshape([self._at(column) for column in times.T], (-1, 2, len(times)))
+        estimate, se = pairs.transpose(1, 2, 0)
+        z = normal_quantile(self.curves.alpha)
+        if self.kind == "signed":
+            return estimate, se, *limits(estimate, se, z, "signed", "plain")
+        # A boundary kernel can dip below zero, where only a plain interval makes sense.
+        clipped = np.maximum(estimate, 0.0)
+        logs, plain = (limits(clipped, se, z, "positive", scale) for scale in ("log", "plain"))
+        return (
+            clipped,
+            se,
+            *(np.where(clipped > se / 2, a, b) for a, b in zip(logs, plain, strict=True)),
+        )
+
+
+def smoothed(curves: Curves, bandwidth: Any) -> Curves:
+    if curves._SMOOTH:
+        raise DataError("These curves are smooth already.")
+    points, followup = curves._points, curves._followup
+    if bandwidth is not None:
+        bandwidth = one_number("bandwidth", bandwidth, curves._time_unit)
+        if not 0 < bandwidth < np.inf:
+            raise DataError(f"The bandwidth must be a positive length of time, not {bandwidth:g}.")
+    hazard, se = curves._hazard_scale()
+    with np.errstate(invalid="ignore"):
+        jumps, variance = (v - points.previous(v, 0.0) for v in (hazard, se**2))
+    usable = np.isfinite(jumps) & (jumps != 0)
+    jumps = np.where(usable, jumps, 0.0)
+    if not isinstance(curves._errors, IndependentJumps) and curves._kind == "signed":
+        variance = jumps**2
+
+    settings = np.full((3, len(points)), np.nan)
+    for curve in range(len(points)):
+        at = points[curve].start + np.flatnonzero(usable[points[curve]])
+        if len(at) < 2:
+            continue
+        time, spread = curves._time[at], np.abs(variance[at])
+        # Without entry times, a late first event is taken to mean that follow-up began late.
+        low = max(0.0, time[0] - 5 * np.mean(np.diff(time[:11])))
+        if followup is not None:
+            low = 0.0 if followup.start is None else followup.start[followup.group == curve].min()
+        high = curves._end[curve]
+        if bandwidth is None and curves._kind == "signed":
+            local = np.convolve(np.sqrt(spread), np.ones(5) / 5)[: len(at)]
+            thin = np.flatnonzero(
+                (local > _THIN_RISK_SET * np.median(local)) & (time > np.median(time))
+            )
+            high = time[thin[0] - 1] if len(thin) else high
+        settings[:, curve] = (
+            low,
+            high,
+            bandwidth or choose_bandwidth(time, jumps[at], spread, low, high),
+        )
+    if np.isnan(settings).all():
+        raise DataError("Smoothing needs at least two event times.")
+    low, high, widths = settings
+    kind: Kind = "signed" if curves._kind == "signed" else "positive"
+    quantity = {"signed": "Effect on the hazard", "positive": "Hazard"}[kind]
+    shown = ", ".join(f"{width:.4g}" for width in widths[:10])
+    return ContinuousCurves.on_grid(
+        Smoother(curves, jumps, low, high, widths, kind),
+        curves._labels,
+        low,
+        high,
+        alpha=curves.alpha,
+        conf_type="plain" if kind == "signed" else "log",
+        _title=f"Smoothed {quantity.lower()}",
+        _quantity=quantity,
+        _kind=kind,
+        _facts=(*curves._facts, f"Epanechnikov kernel, bandwidth {shown}"),
+        _time_unit=curves._time_unit,
+    )
