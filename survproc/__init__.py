@@ -1,10 +1,16 @@
 """Survival and reliability analysis built on counting processes."""
 
-from survproc import datasets
+from survproc import datasets, simulate
 from survproc.data.episodes import gaps_to_calendar, merge_episodes, split_episodes
 from survproc.errors import ConvergenceWarning, DataError
 from survproc.models.additive.fit import aalen
 from survproc.models.additive.result import AalenFit
+from survproc.models.aft.bayes import BayesAFTFit, bayes_aft
+from survproc.models.aft.buckley_james import buckley_james
+from survproc.models.aft.fit import aft, compare_distributions
+from survproc.models.aft.rank import rank_aft
+from survproc.models.aft.result import AFTFit
+from survproc.models.aft.semiparametric import SemiparametricAFTFit
 from survproc.models.cox.fit import cox
 from survproc.models.cox.result import CoxFit
 from survproc.models.nonparametric.logrank import logrank, pairwise_logrank
@@ -16,14 +22,21 @@ from survproc.results.process import CountingProcess, counting_process
 __version__ = "0.1.0"
 
 __all__ = [
+    "AFTFit",
     "AalenFit",
+    "BayesAFTFit",
     "ConvergenceWarning",
     "CountingProcess",
     "CoxFit",
     "Curves",
     "DataError",
     "HypothesisTest",
+    "SemiparametricAFTFit",
     "aalen",
+    "aft",
+    "bayes_aft",
+    "buckley_james",
+    "compare_distributions",
     "counting_process",
     "cox",
     "datasets",
@@ -34,5 +47,7 @@ __all__ = [
     "merge_episodes",
     "nelson_aalen",
     "pairwise_logrank",
+    "rank_aft",
+    "simulate",
     "split_episodes",
 ]

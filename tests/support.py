@@ -32,6 +32,8 @@ def prepared(name):
     i = np.arange(1, len(data) + 1)
     if name == "pbc":
         data["status"] = data["death"]
+    if name == "springs":
+        data = data.assign(time=data["cycles"], status=data["failed"])
     if "start" in data:
         data = data.assign(time=data["stop"], status=data["event"])
     else:
@@ -96,3 +98,9 @@ def random_rows(seed, n=60, *, tied=True):
 def numerical_gradient(function, point, step=1e-5):
     steps = step * np.eye(len(point))
     return np.array([(function(point + h) - function(point - h)) / (2 * step) for h in steps])
+
+
+def interval_data(name):
+    """Real interval-censored rows, stored beside R's answers."""
+    stored = {answer["case"]["data"]: answer for answer in _answers("aft")["turnbull"]}
+    return pd.DataFrame(stored[name]["rows"], dtype=float)

@@ -9,11 +9,12 @@ import pandas as pd
 
 from survproc.data.expressions import Expression
 from survproc.data.groups import Groups
-from survproc.data.predictors import NewRows, columns_of, complete_rows
-from survproc.data.response import read_response
+from survproc.data.predictors import NewRows, Predictors, columns_of, complete_rows
 from survproc.data.sample import Sample
 from survproc.data.tables import Table
+from survproc.data.values import durations
 from survproc.engine.arrays import Array
+from survproc.engine.times import nudge_onto
 from survproc.errors import DataError
 
 
@@ -59,18 +60,29 @@ class Paths:
         return np.bincount(self.curve, minlength=len(self.labels)) == 0
 
 
-def read_paths(sample: Sample, new: Any, id: Any) -> Paths:
+def read_paths(sample: Sample, new: Any, id: Any, *, gaps: bool = False) -> Paths:
     """Without ``id``, each row is a path of its own whose covariates never change."""
     table = sample.table.fork() if new is None else Table(new)
+    times = {role: by for role, by in sample.response_by.items() if role in ("start", "stop")}
+    return paths_through(sample.predictors, table, id, times, sample.response.time_unit, gaps=gaps)
+
+
+def paths_through(
+    predictors: Predictors,
+    table: Table,
+    id: Any,
+    times: dict[str, Expression],
+    time_unit: str | None, *, gaps: bool) -> Paths:
+    """``times`` gives start and stop; without a start, the columns of those names are used.
+
+    ``gaps`` allows spells off risk between the rows of a path.
+    """
     if id is None:
-        rows = sample.predictors.apply(table)
+        rows = predictors.apply(table)
         curve = np.flatnonzero(rows.complete)
         forever = np.full(len(curve), np.inf)
         return Paths(rows, table.index.tolist(), curve, -forever, forever, np.arange(len(curve)))
 
-    times: dict[str, Expression] = {
-        role: sample.response_by[role] for role in ("start", "stop") if role in sample.response_by
-    }
     if "start" not in times:
         times = {role: Expression.bind(role, table, {}) for role in ("start", "stop")}
     name = table.resolve("id", id)
@@ -78,19 +90,27 @@ def read_paths(sample: Sample, new: Any, id: Any) -> Paths:
         raise DataError("The new data have no rows.")
     table.refuse(table.missing(name), f"{name} is missing", "Every row needs the id of its path.")
     ids = Groups.of({name: table.column(name)}, table)
-    complete = complete_rows(table, sample.predictors.columns + columns_of(times.values()))
+    complete = complete_rows(table, predictors.columns + columns_of(times.values()))
     usable = ~np.isin(ids.codes, ids.codes[~complete])
-    rows = sample.predictors.apply(table.keep(usable))
+    rows = predictors.apply(table.keep(usable))
     curve, start, stop = ids.codes[usable], np.zeros(0), np.zeros(0)
     if usable.any():
-        response = read_response(times, rows.table, sample.response.time_unit, timefix=True)
-        assert response.start is not None
-        start, stop = response.start, response.stop
+        start, stop = (
+            durations(by.source, by.series(rows.table), rows.table, time_unit or "days")
+            for by in (times["start"], times["stop"])
+        )
+        # Unlike a row of data, a path may go on for ever.
+        wrong = ~((start >= 0) & (start < stop))
+        rows.table.refuse(
+            wrong, "A path needs 0 <= start < stop, which fails", "Correct the times."
+        )
+        start = nudge_onto(start, np.unique(stop[np.isfinite(stop)]))
     order = np.lexsort((start, curve))
     earlier, later = order[:-1], order[1:]
     disjoint = np.zeros(len(curve), dtype=bool)
-    disjoint[later] = (curve[earlier] == curve[later]) & (start[later] != stop[earlier])
+    broken = np.less if gaps else np.not_equal
+    disjoint[later] = (curve[earlier] == curve[later]) & broken(start[later], stop[earlier])
     rows.table.refuse(
-        disjoint, "A path has a gap or an overlap", "Start each row where the one before it stops."
+        disjoint, "A path has an overlap" + " or a gap" * (not gaps), "Start each row where the one before it stops."
     )
     return Paths(rows, ids.index.tolist(), curve, start, stop, order)

@@ -60,17 +60,24 @@ class Predictors:
     offsets: tuple[Expression, ...]
     strata_by: tuple[Expression, ...]
     strata: Groups | None
+    # Columns that other parts of the model read, such as a formula for the scale.
+    further: tuple[str, ...] = ()
+
+    @classmethod
+    def none(cls) -> "Predictors":
+        return cls(Design({}, (), ()), (), (), None)
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(self.design.columns + columns_of(self.offsets + self.strata_by)))
+        read = self.design.columns + columns_of(self.offsets + self.strata_by)
+        return list(dict.fromkeys([*read, *self.further]))
 
     def apply(self, new: Any, *, need_strata: bool = True) -> NewRows:
         """Code new rows as the fitted ones were."""
         whole = new if isinstance(new, Table) else Table(new)
         strata_columns = columns_of(self.strata_by)
         use_strata = need_strata or all(name in whole for name in strata_columns)
-        columns = [*self.design.columns, *columns_of(self.offsets)]
+        columns = [*self.design.columns, *columns_of(self.offsets), *self.further * need_strata]
         complete = complete_rows(whole, columns + strata_columns * use_strata)
         table = whole.keep(complete)
         stratum = np.zeros(len(table), dtype=np.intp)

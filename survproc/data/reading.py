@@ -2,6 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -66,6 +67,8 @@ def read_sample(
     table, row_weights = _read_weights(table, options.get("weights"))
     response = read_response(response_by, table, time_unit, timefix)
     predictors, x = _learn_predictors(right, bound, table, role)
+    further = columns_of(bound[source] for side in sides.values() for source in side.factors)
+    predictors = replace(predictors, further=tuple(further))
     groups = None
     if role == "groups" and right.factors:
         groups = Groups.of({name: bound[name].series(table) for name in right.factors}, table)

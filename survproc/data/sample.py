@@ -82,10 +82,11 @@ class Sample:
     @cached_property
     def continued(self) -> Array:
         """Marks rows whose subject has another row that starts where this one stops."""
-        if self.ids is None or self.grid.start is None:
+        if self.ids is None or self.response.start is None:
             return np.zeros(len(self), dtype=bool)
-        base = self.ids.codes * len(self.grid.times)
-        return np.isin(base + self.grid.stop, base + self.grid.start)
+        grid = self.response.grid or TimeGrid.build(self.response.start, self.response.stop)
+        base = self.ids.codes * len(grid.times)
+        return np.isin(base + grid.stop, base + grid.start)
 
     def wants_robust(self, robust: bool | None) -> bool:
         if robust is not None:

@@ -97,6 +97,10 @@ class FittedModel(Result):
         """The fitted intensity along paths. For simulation it is continuous and never falls."""
         raise NotImplementedError
 
+    def _horizon(self, paths: Paths) -> Any:
+        """For each row, the time beyond which the fit says nothing."""
+        return np.inf
+
     def _refit(self, sample: Sample) -> "FittedModel":
         """The same model on other outcomes."""
         raise NotImplementedError

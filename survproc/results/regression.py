@@ -326,7 +326,13 @@ def convergence_note(names: Any, estimable: Array, maximum: Maximum) -> str | No
             f"The fit did not converge in {maximum.iterations} iterations: {culprits} had not "
             "settled and may be infinite. Raise max_iter, or simplify the model."
         )
+    return infinite_note([culprits])
+
+
+def infinite_note(names: Any) -> str | None:
+    if len(names) == 0:
+        return None
     return (
-        f"{culprits}: the estimate is infinite, as the likelihood keeps rising (separation). Its "
+        f"{', '.join(names)}: the estimate is infinite, as the fit keeps improving (separation). Its "
         "value, standard error and Wald test mean nothing. Merge sparse levels or drop the term."
     )

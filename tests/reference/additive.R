@@ -11,7 +11,7 @@ aareg_answers <- each_row(
     d <- d[order(d$time, -d$status), ]
     formula <- paste(response(case$entry), "~", terms[[case$data]])
     arguments <- list(as.formula(formula), data = d, weights = weight_column(d, case$weights),
-                      dfbeta = TRUE, nmin = 30)
+                      dfbeta = TRUE, nmin = 30 * max(weight_column(d, case$weights)))
     if (case$cluster) arguments$cluster <- d$id
     fit <- do.call(aareg, arguments)
     last <- !duplicated(fit$times, fromLast = TRUE)

@@ -8,6 +8,7 @@ prepared <- function(name) {
   d <- read.csv(file.path(here, "..", "..", "survproc", "datasets", paste0(name, ".csv")))
   if (name == "veteran") d$celltype <- factor(d$celltype, c("squamous", "smallcell", "adeno", "large"))
   if (name == "pbc") { d$status <- d$death; d$sex <- factor(d$sex, c("m", "f")) }
+  if (name == "springs") { d$time <- d$cycles; d$status <- d$failed }
   i <- seq_len(nrow(d))
   if (is.null(d$start)) {
     d$start <- floor(d$time * (3 * i) %% 7 / 10); d$id <- i %/% 3

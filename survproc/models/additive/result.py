@@ -253,6 +253,9 @@ class AalenFit(Regression):
         knots = replace(timeline, times=np.tile(timeline.times[chosen], len(u)), strata=own)
         return knots.interpolator(gains.ravel())
 
+    def _horizon(self, paths: Paths) -> float:
+        return float(self._events.timeline(1).end[0])
+
     def _refit(self, sample: Sample) -> "AalenFit":
         from survproc.models.additive.fit import fit_aalen
 

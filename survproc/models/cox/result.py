@@ -202,6 +202,9 @@ class CoxFit(LikelihoodRegression):
         score = np.exp(np.minimum(self._log_risk(paths.rows)[1], _MAX_LOG_RISK))
         return lambda rows, times: score[rows] * baseline(stratum[rows], times)
 
+    def _horizon(self, paths: Paths) -> Array:
+        return self._baseline.timeline.end[paths.rows.stratum]
+
     def _refit(self, sample: Sample) -> "CoxFit":
         from survproc.models.cox.fit import fit_cox
 

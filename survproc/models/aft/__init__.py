@@ -1,0 +1,1 @@
+"""Accelerated failure time models: by likelihood, ranks, least squares and MCMC."""

@@ -1,0 +1,108 @@
+"""Ways in which follow-up can end."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from survproc.data.values import number_list, one_number
+from survproc.engine.arrays import Array
+from survproc.errors import DataError, check_count
+
+
+@dataclass(frozen=True)
+class Censoring:
+    """A rule for ending follow-up, made by `type_i`, `random_censoring` and their kin."""
+
+    _time: float = np.inf
+    _failures: int | None = None
+    _distribution: Any = None
+    _visits: Any = None
+
+    def _ends(self, count: int, rng: np.random.Generator) -> Array:
+        """Each subject's censoring time, as far as it is known before any event."""
+        if self._distribution is None:
+            return np.full(count, self._time)
+        if hasattr(self._distribution, "rvs"):
+            return np.asarray(self._distribution.rvs(size=count, random_state=rng), dtype=float)
+        times = np.asarray(self._distribution, dtype=float)
+        if times.shape != (count,) or np.isnan(times).any():
+            raise DataError(f"Give a frozen SciPy distribution, or {count} times: one per subject.")
+        return times
+
+    def _cut_short(self, ends: Array, event_times: Array) -> Array:
+        if self._failures is None or (
+            len(event_times) < self._failures and np.isfinite(ends).all()
+        ):
+            return ends
+        if len(event_times) < self._failures:
+            raise DataError(
+                f"The test cannot run to failure {self._failures}: there are {len(event_times)}."
+            )
+        return np.minimum(ends, np.sort(event_times)[self._failures - 1])
+
+
+def type_i(time: float) -> Censoring:
+    """Stop at a fixed time.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> float(sp.simulate.cox(100, censoring=sp.simulate.type_i(0.5), rng=0)["time"].max())
+    0.5
+    """
+    if not one_number("time", time) > 0:
+        raise DataError("The test must run for a positive time.")
+    return Censoring(_time=float(time))
+
+
+def type_ii(failures: int) -> Censoring:
+    """Stop at a fixed number of failures.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> int(sp.simulate.cox(100, censoring=sp.simulate.type_ii(30), rng=0)["event"].sum())
+    30
+    """
+    check_count("failures", failures)
+    return Censoring(_failures=failures)
+
+
+def type_iii(time: float, failures: int) -> Censoring:
+    """Stop at a fixed time or a fixed number of failures, whichever comes first.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> int(sp.simulate.cox(100, censoring=sp.simulate.type_iii(9, 30), rng=0)["event"].sum())
+    30
+    """
+    return Censoring(_time=type_i(time)._time, _failures=type_ii(failures)._failures)
+
+
+def random_censoring(times: Any) -> Censoring:
+    """Give each subject its own end: from a frozen SciPy distribution, or one given time each.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> from scipy import stats
+    >>> data = sp.simulate.cox(100, censoring=sp.simulate.random_censoring(stats.uniform(0, 3)))
+    """
+    return Censoring(_distribution=times)
+
+
+def inspection(times: Any) -> Censoring:
+    """See subjects only at these times. The data then have columns lower and upper.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> sp.simulate.cox(3, censoring=sp.simulate.inspection([1, 2]), rng=0).columns.tolist()
+    ['lower', 'upper']
+    """
+    visits = np.unique(number_list("times", times))
+    if len(visits) == 0 or not 0 < visits[0] <= visits[-1] < np.inf:
+        raise DataError("Inspections need at least one time, and all must be positive and finite.")
+    return Censoring(_time=visits[-1], _visits=visits)

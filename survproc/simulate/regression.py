@@ -1,0 +1,266 @@
+"""Simulate from Cox, additive and accelerated failure time models, stated or fitted."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survproc.data.expressions import Expression
+from survproc.data.paths import Paths, paths_through, read_paths
+from survproc.data.predictors import Predictors
+from survproc.data.reading import caller_names
+from survproc.data.tables import Table
+from survproc.data.values import numbers as as_numbers
+from survproc.data.values import one_number, require_finite
+from survproc.engine.arrays import Array
+from survproc.errors import DataError
+from survproc.models.aft.clock import Ageing, Clock
+from survproc.results.model import FittedModel, RowHazard
+from survproc.simulate.censoring import Censoring
+from survproc.simulate.events import draw_episodes, own_stream
+
+
+def _cumulative_hazard(distribution: Any) -> Any:
+    """The cumulative hazard of a SciPy distribution; that of a unit exponential for None."""
+    if distribution is None:
+        return lambda times: times
+    log_tail = getattr(distribution, "logsf", None) or getattr(distribution, "logccdf", None)
+    if log_tail is None:
+        raise DataError("The baseline must be a frozen SciPy distribution, such as stats.expon().")
+    return lambda times: -log_tail(times)
+
+
+def _stated(
+    covariates: Any, effects: Mapping[str, Any] | None, id: Any
+) -> tuple[Paths, list[Array]]:
+    """The paths of the subjects, and the values of the expressions that have an effect."""
+    if isinstance(covariates, numbers.Integral):
+        covariates = pd.DataFrame(index=range(int(covariates)))
+    table, caller, columns = Table(covariates), caller_names(), []
+    for source in effects or {}:
+        columns.append(
+            as_numbers(source, Expression.bind(source, table, caller).series(table), table)
+        )
+        require_finite(source, columns[-1], table)
+    return paths_through(Predictors.none(), table, id, {}, None, gaps=True), columns
+
+
+def _linear_predictor(
+    paths: Paths, columns: list[Array], effects: Mapping[str, Any] | None
+) -> Array:
+    values = (
+        one_number(f"The effect of {name}", effect) for name, effect in (effects or {}).items()
+    )
+    return sum(
+        (v * column for v, column in zip(values, columns, strict=True)), np.zeros(len(paths.curve))
+    )
+
+
+def simulated_table(
+    hazard: RowHazard,
+    paths: Paths,
+    id: Any,
+    censoring: Censoring | None,
+    recurrent: bool,
+    rng: Any,
+    names: Mapping[str, str] | None = None,
+) -> pd.DataFrame:
+    """The covariates with simulated outcomes; ``names`` replaces the usual column names."""
+    if not isinstance(censoring, Censoring | None):
+        raise DataError("censoring= takes a rule such as type_i(5) or random_censoring(dist).")
+    censoring = censoring or Censoring()
+    if recurrent and censoring._visits is not None:
+        raise DataError(
+            "Inspections give an interval for one event, so they exclude recurrent=True."
+        )
+    episodes = draw_episodes(hazard, paths, censoring, recurrent, own_stream(rng))
+    out, by_episode = (
+        paths.rows.table.to_pandas().iloc[episodes.row].copy(),
+        id is not None or recurrent,
+    )
+    outcome: dict[str, Array] = {"start": episodes.start} if by_episode else {}
+    if censoring._visits is None:
+        outcome |= {
+            "stop" if by_episode else "time": episodes.stop,
+            "event": episodes.event.astype(int),
+        }
+    elif by_episode:
+        raise DataError("Inspections need covariates that do not change: leave out id=.")
+    else:
+        visits = np.concatenate([[0.0], censoring._visits, [np.inf]])
+        after = np.where(episodes.event, np.searchsorted(visits, episodes.stop), len(visits) - 1)
+        outcome = {"lower": visits[after - 1], "upper": visits[after]}
+    if by_episode and not isinstance(id, str):
+        out["id"] = (
+            paths.curve[episodes.row]
+            if id is None
+            else np.asarray(paths.labels)[paths.curve[episodes.row]]
+        )
+    for role, values in outcome.items():
+        out[(names or {}).get(role, role)] = values
+    return out.reset_index(drop=True) if by_episode else out
+
+
+def cox(
+    covariates: Any,
+    effects: Mapping[str, float] | None = None,
+    *,
+    baseline: Any = None,
+    censoring: Censoring | None = None,
+    id: Any = None,
+    recurrent: bool = False,
+    rng: Any = None,
+) -> pd.DataFrame:
+    """Draw lives with hazard ``baseline(t) × exp(Σ effect × covariate)``.
+
+    Parameters
+    ----------
+    covariates : table or int
+        One row per subject, or just their number.
+    effects : dict, optional
+        Coefficients by column or expression, such as ``{"x": 1, "x**2": -0.2, "g == 'b'": 0.5}``.
+    baseline : frozen SciPy distribution, optional
+        The law of lives at covariates zero; by default a unit exponential.
+    censoring : Censoring, optional
+        From `type_i`, `type_ii`, `type_iii`, `random_censoring` or `inspection`.
+    id : str, optional
+        Join rows into covariate paths, given by columns "start" and "stop". A first start after
+        zero is a delayed entry.
+    recurrent : bool
+        Keep subjects at risk after an event, on the same clock.
+    rng : seed or Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        The covariates with "time" and "event"; with ``id`` or ``recurrent``, rows with "start",
+        "stop" and "event"; after inspections, "lower" and "upper".
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> data = sp.simulate.cox({"x": [0, 1] * 5000}, {"x": 0.7}, rng=1)
+    >>> sp.cox("Surv(time, event) ~ x", data).params.round(1).tolist()
+    [0.7]
+    """
+    (paths, columns), cumulative = _stated(covariates, effects, id), _cumulative_hazard(baseline)
+    score = np.exp(_linear_predictor(paths, columns, effects))
+    return simulated_table(
+        lambda rows, t: score[rows] * cumulative(t), paths, id, censoring, recurrent, rng
+    )
+
+
+def aft(
+    covariates: Any,
+    effects: Mapping[str, float] | None = None,
+    *,
+    baseline: Any = None,
+    censoring: Censoring | None = None,
+    id: Any = None,
+    recurrent: bool = False,
+    rng: Any = None,
+) -> pd.DataFrame:
+    """Draw lives with ``log T = Σ effect × covariate + log T₀``; the arguments are those of `cox`.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> from scipy import stats
+    >>> data = sp.simulate.aft({"x": [0, 1] * 500}, {"x": -1}, baseline=stats.lognorm(0.5), rng=1)
+    >>> sp.rank_aft("Surv(time, event) ~ x", data).params.round(1).tolist()
+    [-1.0]
+    """
+    (paths, columns), cumulative = _stated(covariates, effects, id), _cumulative_hazard(baseline)
+    ageing = Ageing.of(Clock.of_paths(paths), _linear_predictor(paths, columns, effects))
+    return simulated_table(
+        lambda rows, t: cumulative(ageing.age(rows, t)), paths, id, censoring, recurrent, rng
+    )
+
+
+def additive(
+    covariates: Any,
+    effects: Mapping[str, Any] | None = None,
+    *,
+    baseline: Any = None,
+    censoring: Censoring | None = None,
+    id: Any = None,
+    recurrent: bool = False,
+    rng: Any = None,
+) -> pd.DataFrame:
+    """Draw lives with hazard ``baseline(t) + Σ effect(t) × covariate``.
+
+    An effect is a number, or a function of time that gives the cumulative effect B(t). The other
+    arguments are those of `cox`.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> data = sp.simulate.additive({"x": [0, 1] * 5000}, {"x": lambda t: t**2}, rng=1)
+    >>> sp.aalen("Surv(time, event) ~ x", data).cumulative.at(1)["estimate"].round(0).tolist()
+    [1.0, 1.0]
+    """
+    (paths, columns), cumulative = _stated(covariates, effects, id), _cumulative_hazard(baseline)
+    terms = list(zip((effects or {}).values(), columns, strict=True))
+
+    def hazard(rows: Array, times: Array) -> Array:
+        times = np.minimum(times, 1e30)
+        return cumulative(times) + sum(
+            x[rows] * (b(times) if callable(b) else b * times) for b, x in terms
+        )
+
+    data = simulated_table(hazard, paths, id, censoring, recurrent, rng)
+    last = data[[name for name in ("time", "stop", "lower") if name in data][-1]].max()
+    rows, start = np.arange(len(paths.curve)), np.maximum(paths.start, 0.0)
+    with np.errstate(all="ignore"):
+        steps = np.diff(
+            [hazard(rows, t) for t in np.linspace(start, np.clip(last, start, paths.stop), 20)],
+            axis=0,
+        )
+    paths.rows.table.refuse(
+        (steps < -1e-12).any(axis=0), "The hazard is negative", "Raise the baseline."
+    )
+    return data
+
+
+def from_fit(
+    fit: FittedModel,
+    new: Any = None,
+    *,
+    censoring: Censoring | None = None,
+    id: Any = None,
+    recurrent: bool = False,
+    rng: Any = None,
+) -> pd.DataFrame:
+    """Draw lives from a fitted model, for new rows or those of the fit.
+
+    The arguments and the result are those of `cox`. Where the fit's formula names its time and
+    event columns plainly they keep those names, so the same formula can be fitted again. A Cox or
+    additive fit knows nothing past its last time, so longer lives are censored there.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> fit = sp.aft("Surv(time, status) ~ sex", sp.datasets.load("lung"))
+    >>> again = sp.simulate.from_fit(fit, censoring=sp.simulate.type_i(800), rng=0)
+    >>> sp.aft("Surv(time, status) ~ sex", again).nobs
+    228
+    """
+    if not isinstance(fit, FittedModel):
+        raise DataError(f"from_fit needs a fitted regression, not {type(fit).__name__}.")
+    sample = fit._sample
+    if new is None and id is None and sample.response.start is not None:
+        id = np.arange(len(sample)) if sample.ids is None else sample.ids.names[0]
+    paths = read_paths(sample, new, id, gaps=True)
+    if len(paths.curve) < len(paths.rows.complete) or paths.broken.any():
+        raise DataError("Some rows have missing covariates. Drop or fill them before simulating.")
+    hazard = fit._row_hazard(paths, for_simulation=True)
+    paths = replace(paths, stop=np.minimum(paths.stop, fit._horizon(paths)))
+    plain = {role: e.columns[0] for role, e in sample.response_by.items() if e.code == "_column0"}
+    if "upper" in plain:
+        plain["lower"] = plain.pop("stop", "lower")
+    return simulated_table(
+        hazard, paths, id, censoring, recurrent, rng, {"time": plain.get("stop", "time"), **plain}
+    )
