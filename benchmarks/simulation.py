@@ -30,8 +30,12 @@ def one(name, sample):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("pattern", nargs="?", default="", help="studies to run, by regular expression")
-    parser.add_argument("--samples", type=int, help="a trial run of this size, which writes nothing")
+    parser.add_argument(
+        "pattern", nargs="?", default="", help="studies to run, by regular expression"
+    )
+    parser.add_argument(
+        "--samples", type=int, help="a trial run of this size, which writes nothing"
+    )
     options = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:

@@ -1,7 +1,8 @@
 """Survival and reliability analysis built on counting processes."""
 
-from survproc import datasets, simulate
+from survproc import datasets, diagnostics, simulate
 from survproc.data.episodes import gaps_to_calendar, merge_episodes, split_episodes
+from survproc.diagnostics.overview import diagnose
 from survproc.errors import ConvergenceWarning, DataError
 from survproc.models.additive.fit import aalen
 from survproc.models.additive.result import AalenFit
@@ -40,6 +41,8 @@ __all__ = [
     "counting_process",
     "cox",
     "datasets",
+    "diagnose",
+    "diagnostics",
     "gaps_to_calendar",
     "kaplan_meier",
     "logrank",

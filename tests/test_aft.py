@@ -2,7 +2,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, special, stats
-from support import close, fingerprint, interval_data, numerical_gradient, prepared, r_cases, random_rows, upper_triangle
+from support import (
+    close,
+    fingerprint,
+    interval_data,
+    numerical_gradient,
+    prepared,
+    r_cases,
+    random_rows,
+    upper_triangle,
+)
 
 import survproc as sp
 from survproc.models.aft.laws import FAMILIES, GeneralisedGamma
@@ -32,15 +41,25 @@ def test_right_censored_against_survreg(r):
 
 @r_cases("aft", "interval")
 def test_interval_censored_against_survreg(r):
-    compare(sp.aft(r["formula"], interval_data(r["case"]["data"]), dist=r["case"]["dist"], weights="w"), r)
+    compare(
+        sp.aft(r["formula"], interval_data(r["case"]["data"]), dist=r["case"]["dist"], weights="w"),
+        r,
+    )
 
 
 @pytest.mark.parametrize(
     ("dist", "slope", "se"),
-    [("lognormal", 171.477, 35.047), ("weibull", 209.883, 47.521), ("log-logistic", 163.589, 35.737)],
+    [
+        ("lognormal", 171.477, 35.047),
+        ("weibull", 209.883, 47.521),
+        ("log-logistic", 163.589, 35.737),
+    ],
 )
 def test_springs(dist, slope, se):
-    assert sp.aft(SPRINGS, springs, dist=dist).to_frame().iloc[1, :2].round(3).tolist() == [slope, se]
+    assert sp.aft(SPRINGS, springs, dist=dist).to_frame().iloc[1, :2].round(3).tolist() == [
+        slope,
+        se,
+    ]
 
 
 def scipy_law(dist, eta, rest):
@@ -71,7 +90,12 @@ def check_maximum(fit, by_row, weights=1.0):
     assert fit.converged
     close(fit.llf, np.sum(weights * by_row(params)))
     close(score(params) * fit.bse, 0 * params, atol=1e-5)
-    close(np.linalg.inv(-numerical_gradient(score, params, 1e-3)), fit.cov_params(robust=False), rtol=1e-4, atol=1e-7)
+    close(
+        np.linalg.inv(-numerical_gradient(score, params, 1e-3)),
+        fit.cov_params(robust=False),
+        rtol=1e-4,
+        atol=1e-7,
+    )
     close(fit.residuals("score"), numerical_gradient(by_row, params).T, rtol=1e-5, atol=1e-6)
 
 
@@ -79,13 +103,17 @@ def check_maximum(fit, by_row, weights=1.0):
 def test_every_kind_of_censoring_with_truncation_against_a_literal_likelihood(dist):
     data = random_rows(1, 200, tied=False)
     kind = np.arange(200) % 4
-    lower = np.select([kind == 1, kind == 2], [np.nan, (data["start"] + data["stop"]) / 2], data["stop"])
+    lower = np.select(
+        [kind == 1, kind == 2], [np.nan, (data["start"] + data["stop"]) / 2], data["stop"]
+    )
     upper = np.select([kind == 0, kind == 3], [data["stop"], np.inf], data["stop"] + 1)
     formula = "Interval(start, lower, upper) ~ x + offset(z / 5)"
     fit = sp.aft(formula, data.assign(lower=lower, upper=upper), dist=dist, weights="w")
 
     def by_row(params):
-        law = scipy_law(dist, (params[0] + params[1] * data["x"] + data["z"] / 5).to_numpy(), params[2:])
+        law = scipy_law(
+            dist, (params[0] + params[1] * data["x"] + data["z"] / 5).to_numpy(), params[2:]
+        )
         entry = np.where(data["start"] > 0, data["start"], -np.inf)
         begin = np.where(kind == 1, entry if FAMILIES[dist].log_time else data["start"], lower)
         chance = np.where(kind == 0, law.pdf(data["stop"]), law.sf(begin) - law.sf(upper))
@@ -98,9 +126,17 @@ def test_every_kind_of_censoring_with_truncation_against_a_literal_likelihood(di
 
 def moving_rows(recurrent=False):
     rng = np.random.default_rng(2)
-    paths = pd.DataFrame({"id": np.repeat(range(150), 3), "x": rng.normal(size=450), "z": np.repeat(rng.normal(size=150), 3)})
+    paths = pd.DataFrame(
+        {
+            "id": np.repeat(range(150), 3),
+            "x": rng.normal(size=450),
+            "z": np.repeat(rng.normal(size=150), 3),
+        }
+    )
     paths["start"], paths["stop"] = np.tile([0.1, 0.5, 1.2], 150), np.tile([0.5, 1.0, 3], 150)
-    return sp.simulate.aft(paths, {"x": 0.6}, baseline=stats.gamma(2), id="id", recurrent=recurrent, rng=rng)
+    return sp.simulate.aft(
+        paths, {"x": 0.6}, baseline=stats.gamma(2), id="id", recurrent=recurrent, rng=rng
+    )
 
 
 def literal_age(data, eta):
@@ -114,10 +150,15 @@ def literal_age(data, eta):
 @pytest.mark.parametrize("recurrent", [False, True])
 def test_accelerated_clock_against_a_literal_likelihood(dist, recurrent):
     data = moving_rows(recurrent)
-    fit = sp.aft("Surv(start, stop, event) ~ x + z", data.iloc[::-1], dist=dist, id="id", robust=False)
+    fit = sp.aft(
+        "Surv(start, stop, event) ~ x + z", data.iloc[::-1], dist=dist, id="id", robust=False
+    )
 
     def by_row(params):
-        eta, law = params[0] + params[1] * data["x"] + params[2] * data["z"], scipy_law(dist, 0, params[3:])
+        eta, law = (
+            params[0] + params[1] * data["x"] + params[2] * data["z"],
+            scipy_law(dist, 0, params[3:]),
+        )
         start, stop = literal_age(data, eta)
         rows = np.where(data["event"], law.logpdf(stop) - eta, law.logsf(stop)) - law.logsf(start)
         return rows[::-1]
@@ -132,9 +173,14 @@ def test_scale_formula_against_a_literal_likelihood():
     assert fit.params.index.tolist() == ["Intercept", "x", "log_scale[Intercept]", "log_scale[z]"]
 
     def law(params):
-        return scipy_law("weibull", params[0] + params[1] * data["x"], [params[2] + params[3] * data["z"]])
+        return scipy_law(
+            "weibull", params[0] + params[1] * data["x"], [params[2] + params[3] * data["z"]]
+        )
 
-    check_maximum(fit, lambda p: np.where(data["event"], law(p).logpdf(data["stop"]), law(p).logsf(data["stop"])))
+    check_maximum(
+        fit,
+        lambda p: np.where(data["event"], law(p).logpdf(data["stop"]), law(p).logsf(data["stop"])),
+    )
     close(fit.predict_quantile(data, 0.3), law(fit.params.to_numpy()).ppf(0.3))
     assert fit.lr_test(sp.aft("Surv(stop, event) ~ x", data, dist="exponential")).df == 2
     assert fit.predict_mean({"x": [1], "z": [None]}).isna().all()
@@ -147,7 +193,9 @@ def test_predictions_and_their_errors_against_scipy(dist):
 
     def literal(params):
         law = scipy_law(dist, params[0] + 0.7 * params[1], params[2:])
-        beyond = (law.mean() - 4 + integrate.tanhsinh(law.cdf, law.ppf(1e-15), 4).integral) / law.sf(4)
+        beyond = (
+            law.mean() - 4 + integrate.tanhsinh(law.cdf, law.ppf(1e-15), 4).integral
+        ) / law.sf(4)
         area = integrate.quad(law.sf, 0, 5, epsabs=1e-13)[0]
         quantile, later = law.isf(0.8 * law.sf(4)), law.sf(6) / law.sf(4)
         return np.array([law.pdf(3) / law.sf(3), quantile, law.mean(), beyond, later, area])
@@ -176,10 +224,15 @@ def test_prediction_along_a_path():
     fit = sp.aft("Surv(start, stop, event) ~ x", moving_rows(), dist="lognormal", id="id")
 
     def literal(p):
-        return scipy_law("lognormal", p[0], p[2:]).sf([0.5 * np.exp(p[1]), np.exp(p[1]) + np.exp(-2 * p[1])])
+        return scipy_law("lognormal", p[0], p[2:]).sf(
+            [0.5 * np.exp(p[1]), np.exp(p[1]) + np.exp(-2 * p[1])]
+        )
 
     path = {"id": [1, 1], "start": [0, 1], "stop": [1, np.inf], "x": [-1, 2]}
-    points, slopes = fit.predict_curves(path, id="id").at([0.5, 2]), numerical_gradient(literal, fit.params.to_numpy())
+    points, slopes = (
+        fit.predict_curves(path, id="id").at([0.5, 2]),
+        numerical_gradient(literal, fit.params.to_numpy()),
+    )
     close(points["estimate"], literal(fit.params.to_numpy()))
     close(points["se"] ** 2, np.diag(slopes.T @ fit.cov_params().to_numpy() @ slopes), rtol=1e-6)
 
@@ -190,11 +243,16 @@ def test_ratios_and_acceleration():
     fit = sp.aft("Surv(time, event) ~ arrhenius(celsius) + inverse_power(volts)", data)
     _, energy, power, log_scale = fit.params
     factor = fit.acceleration_factor({"celsius": [150], "volts": 20}, {"celsius": 50, "volts": 5})
-    close(factor["estimate"], np.exp(energy / 8.617333262e-5 * (1 / 323.15 - 1 / 423.15)) * 4**power)
+    close(
+        factor["estimate"], np.exp(energy / 8.617333262e-5 * (1 / 323.15 - 1 / 423.15)) * 4**power
+    )
     close(fit.time_ratios()["estimate"], np.exp([energy, power]))
     slope = np.array([0, 0, -1, power]) / np.exp(log_scale)
     margin = stats.norm.ppf(0.975) * np.sqrt(slope @ fit.cov_params() @ slope)
-    close(np.log(fit.hazard_ratios().iloc[1, :3]), -power / np.exp(log_scale) + np.array([0, -margin, margin]))
+    close(
+        np.log(fit.hazard_ratios().iloc[1, :3]),
+        -power / np.exp(log_scale) + np.array([0, -margin, margin]),
+    )
     with pytest.raises(sp.DataError, match="proportional only"):
         sp.aft(SPRINGS, springs, dist="lognormal").hazard_ratios()
 
@@ -214,8 +272,16 @@ def test_generalised_gamma_tails_are_the_integral_of_its_density(q):
             with np.errstate(all="ignore"):
                 here, slope, _ = law.density_terms(np.array(z))
                 step = np.sign(z) / max(abs(slope), 1)
-                rest = integrate.quad(lambda v, z=z, s=step, h=here: np.exp(law.logpdf(np.array(z + s * v)) - h), 0, 200)
-                close((law.logsf if z > 0 else law.logcdf)(np.array([z])), here + np.log(abs(step) * rest[0]), rtol=1e-7)
+                rest = integrate.quad(
+                    lambda v, z=z, s=step, h=here: np.exp(law.logpdf(np.array(z + s * v)) - h),
+                    0,
+                    200,
+                )
+                close(
+                    (law.logsf if z > 0 else law.logcdf)(np.array([z])),
+                    here + np.log(abs(step) * rest[0]),
+                    rtol=1e-7,
+                )
 
 
 @pytest.mark.parametrize("dist", FAMILIES)
@@ -238,7 +304,9 @@ def test_five_failures_among_a_hundred_survivors(dist):
 def test_intervals_that_span_six_orders_of_magnitude(dist):
     lower, upper = 10.0 ** np.arange(-1, 5), 10.0 ** np.arange(0, 6)
     fit = sp.aft("Interval(a, b)", {"a": lower, "b": upper}, dist=dist)
-    check_maximum(fit, lambda p: np.log(np.subtract(*scipy_law(dist, p[0], p[1:]).cdf([upper, lower]))))
+    check_maximum(
+        fit, lambda p: np.log(np.subtract(*scipy_law(dist, p[0], p[1:]).cdf([upper, lower])))
+    )
 
 
 @pytest.mark.parametrize("shape", [0.2, 50])
@@ -264,10 +332,15 @@ def test_a_pilot_fit_on_large_data_changes_only_the_path(monkeypatch):
 def test_what_cannot_be_fitted_says_why():
     with pytest.raises(sp.DataError, match="time zero, where log time is infinite, in row 0"):
         sp.aft("Surv(t)", {"t": [0, 1, 2]})
-    close(sp.aft("Surv(t, d)", {"t": [0, 1, 2], "d": [0, 1, 1]}).params, sp.aft("Surv(t)", {"t": [1, 2]}).params)
+    close(
+        sp.aft("Surv(t, d)", {"t": [0, 1, 2], "d": [0, 1, 1]}).params,
+        sp.aft("Surv(t)", {"t": [1, 2]}).params,
+    )
     with pytest.warns(sp.ConvergenceWarning, match="log_scale"):
         assert not sp.aft("Surv(t)", {"t": [3, 3, 3]}).converged
-    with pytest.warns(sp.ConvergenceWarning, match=r"load < 18\)\[T.True\]: the estimate is infinite"):
+    with pytest.warns(
+        sp.ConvergenceWarning, match=r"load < 18\)\[T.True\]: the estimate is infinite"
+    ):
         sp.aft("Surv(cycles, failed) ~ I(load < 18)", springs)
     with pytest.warns(sp.ConvergenceWarning, match="collinear"):
         fit = sp.aft("Surv(cycles, failed) ~ load + I(2 * load)", springs)

@@ -11,9 +11,15 @@ from survproc.engine.chains import effective_size, r_hat
 def test_springs_posterior_equals_quadrature():
     fit = sp.bayes_aft(SPRINGS, springs, dist="lognormal", draws=1500, progress=False)
     x, y = (1 / springs["load"] - 0.1).to_numpy(), np.log(springs["cycles"].to_numpy())
-    level, slope, log_scale = np.ix_(np.linspace(4, 11, 70), np.linspace(-150, 600, 90), np.linspace(-1, 1.8, 50))
+    level, slope, log_scale = np.ix_(
+        np.linspace(4, 11, 70), np.linspace(-150, 600, 90), np.linspace(-1, 1.8, 50)
+    )
     z = (y - level[..., None] - slope[..., None] * (x - x.mean())) / np.exp(log_scale[..., None])
-    density = np.exp(np.where(springs["failed"], stats.norm.logpdf(z) - log_scale[..., None], stats.norm.logsf(z)).sum(axis=-1))
+    density = np.exp(
+        np.where(
+            springs["failed"], stats.norm.logpdf(z) - log_scale[..., None], stats.norm.logsf(z)
+        ).sum(axis=-1)
+    )
     mean = (density * slope).sum() / density.sum()
     sd = np.sqrt((density * (slope - mean) ** 2).sum() / density.sum())
     close([mean, sd], [178.6, 42.9], atol=0.15)
@@ -26,12 +32,23 @@ def test_springs_posterior_equals_quadrature():
 @pytest.mark.parametrize("dist", ["exponential", "piecewise"])
 def test_a_constant_hazard_has_a_gamma_posterior(dist):
     data = {"t": [1, 2, 4, 7, 9], "d": [1, 1, 1, 0, 1]}
-    fit, rate = sp.bayes_aft("Surv(t, d)", data, dist=dist, pieces=1, progress=False), stats.gamma(4, scale=1 / 23)
+    fit, rate = (
+        sp.bayes_aft("Surv(t, d)", data, dist=dist, pieces=1, progress=False),
+        stats.gamma(4, scale=1 / 23),
+    )
     expected = rate.ppf([0.5, 0.025, 0.975])
-    close(fit.predict_hazard({"any": [0]}, 3, intervals=True)[["estimate", "lower", "upper"]], expected, rtol=0.15)
+    close(
+        fit.predict_hazard({"any": [0]}, 3, intervals=True)[["estimate", "lower", "upper"]],
+        expected,
+        rtol=0.15,
+    )
     curves = fit.predict_curves({"any": [0]})
     close(-np.log(curves.at(2)[["estimate", "upper", "lower"]]) / 2, expected, rtol=0.15)
-    close(curves.restricted_mean(3)["estimate"], rate.expect(lambda r: -np.expm1(-3 * r) / r), rtol=0.02)
+    close(
+        curves.restricted_mean(3)["estimate"],
+        rate.expect(lambda r: -np.expm1(-3 * r) / r),
+        rtol=0.02,
+    )
     for life in fit.predict_mean({"any": [0]}), fit.predict_remaining_life({"any": [0]}, 5):
         close(life, 1 / expected[0], rtol=0.06)
     close(fit.predict_quantile({"any": [0]}), np.log(2) / expected[0], rtol=0.06)
@@ -44,7 +61,11 @@ def test_on_the_accelerated_clock_the_posterior_is_near_the_likelihood(dist):
     plain = sp.aft(formula, data, id="id", dist=dist.replace("piecewise", "weibull"))
     close(fit.params["x"], plain.params["x"], atol=plain.bse["x"])
     close(fit.bse["x"], plain.bse["x"], rtol=0.3)
-    close(fit.predict_survival({"x": [0.5]}, [1, 2]), plain.predict_survival({"x": [0.5]}, [1, 2]), atol=0.04)
+    close(
+        fit.predict_survival({"x": [0.5]}, [1, 2]),
+        plain.predict_survival({"x": [0.5]}, [1, 2]),
+        atol=0.04,
+    )
     assert "rhat" in str(fit)
 
 
@@ -52,7 +73,11 @@ def test_a_normal_prior_shrinks_as_theory_says_and_a_bounded_one_is_obeyed():
     lung, formula = prepared("lung"), "Surv(time, status) ~ sex"
     plain = sp.aft(formula, lung).to_frame().loc["sex"]
     fit = sp.bayes_aft(formula, lung, priors={"sex": stats.norm(0, plain["se"])}, progress=False)
-    close([fit.params["sex"], fit.bse["sex"]], [plain["estimate"] / 2, plain["se"] / np.sqrt(2)], rtol=0.07)
+    close(
+        [fit.params["sex"], fit.bse["sex"]],
+        [plain["estimate"] / 2, plain["se"] / np.sqrt(2)],
+        rtol=0.07,
+    )
     bounded = sp.bayes_aft(formula, lung, priors={"sex": stats.uniform(-1, 1)}, progress=False)
     assert -1 < bounded.posterior["sex"].min() < bounded.posterior["sex"].max() < 0
 

@@ -10,9 +10,13 @@ from survproc import simulate
 N = 4000
 LAW = stats.lognorm(0.5, scale=2)
 # A covariate that switches on at time 1, and the cumulative hazard that each model then has.
-SWITCH = pd.DataFrame({"id": np.repeat(range(N), 2), "start": [0, 1] * N, "stop": [1, np.inf] * N, "x": [0, 1] * N})
+SWITCH = pd.DataFrame(
+    {"id": np.repeat(range(N), 2), "start": [0, 1] * N, "stop": [1, np.inf] * N, "x": [0, 1] * N}
+)
 HAZARDS = {
-    simulate.cox: lambda t: -LAW.logsf(np.minimum(t, 1)) + np.exp(0.5) * np.maximum(LAW.logsf(1) - LAW.logsf(t), 0),
+    simulate.cox: lambda t: (
+        -LAW.logsf(np.minimum(t, 1)) + np.exp(0.5) * np.maximum(LAW.logsf(1) - LAW.logsf(t), 0)
+    ),
     simulate.aft: lambda t: -LAW.logsf(np.minimum(t, 1) + np.exp(-0.5) * np.maximum(t - 1, 0)),
     simulate.additive: lambda t: -LAW.logsf(t) + 0.5 * np.maximum(t - 1, 0),
 }
@@ -23,7 +27,15 @@ def test_lives_and_recurrences_follow_the_stated_hazard(model):
     lives = model(SWITCH, {"x": 0.5}, baseline=LAW, id="id", rng=0).query("event == 1")["stop"]
     assert len(lives) == N
     assert stats.kstest(HAZARDS[model](lives), "expon").pvalue > 0.01
-    rows = model(SWITCH, {"x": 0.5}, baseline=LAW, id="id", recurrent=True, censoring=simulate.type_i(3), rng=0)
+    rows = model(
+        SWITCH,
+        {"x": 0.5},
+        baseline=LAW,
+        id="id",
+        recurrent=True,
+        censoring=simulate.type_i(3),
+        rng=0,
+    )
     mean = sp.mean_cumulative("Surv(start, stop, event)", rows, id="id").at([1, 3])
     assert (np.abs(mean["estimate"] - HAZARDS[model](np.array([1, 3]))) < 3 * mean["se"]).all()
 
@@ -50,7 +62,9 @@ def test_kinds_of_censoring_cut_the_same_lives():
 def test_censored_shares_of_the_textbook_examples():
     z = {"z": np.random.default_rng(0).uniform(0, 2, 20_000)}
     censoring = simulate.random_censoring(stats.uniform(1, 6))
-    cox = simulate.cox(z, {"z": 1}, baseline=stats.lognorm(0.5, scale=np.e), censoring=censoring, rng=0)
+    cox = simulate.cox(
+        z, {"z": 1}, baseline=stats.lognorm(0.5, scale=np.e), censoring=censoring, rng=0
+    )
     censoring = simulate.random_censoring(stats.loguniform(1 / np.e, np.e))
     aft = simulate.aft(z, {"z": -1}, baseline=stats.lognorm(0.5), censoring=censoring, rng=0)
     close([1 - cox["event"].mean(), 1 - aft["event"].mean()], [0.18, 0.16], atol=0.012)

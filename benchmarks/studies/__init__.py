@@ -50,7 +50,9 @@ class Rejections:
         return {line: np.mean([o[line] <= 0.05 for o in outcomes]) for line in outcomes[0]}
 
     def on_target(self, outcomes):
-        return self.nominal is None or all(0.035 <= r <= 0.065 for r in self.rates(outcomes).values())
+        return self.nominal is None or all(
+            0.035 <= r <= 0.065 for r in self.rates(outcomes).values()
+        )
 
     def rows(self, study, outcomes):
         rates = self.rates(outcomes)
@@ -91,4 +93,6 @@ def band_covers(band, truth, curve=None):
     points = points[points["curve"] == (band.labels[0] if curve is None else curve)]
     points = points.assign(until=points["time"].shift(-1)).dropna(subset=["lower", "until"])
     values = np.array([truth(points[end].to_numpy()) for end in ("time", "until")])
-    return np.nan, bool(((points["lower"].to_numpy() <= values) & (values <= points["upper"].to_numpy())).all())
+    return np.nan, bool(
+        ((points["lower"].to_numpy() <= values) & (values <= points["upper"].to_numpy())).all()
+    )

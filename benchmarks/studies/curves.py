@@ -23,9 +23,14 @@ def bands(rng, paths):
     id = "id" if "id" in table else None
     data = simulate.cox(table, baseline=LAW, censoring=CENSORING, id=id, rng=rng)
     formula, lines = (ROWS if id else PLAIN) + "1", {}
-    for name, estimator, truth in ("Kaplan–Meier", sp.kaplan_meier, LAW.sf), ("Nelson–Aalen", sp.nelson_aalen, hazard):
+    for name, estimator, truth in (
+        ("Kaplan–Meier", sp.kaplan_meier, LAW.sf),
+        ("Nelson–Aalen", sp.nelson_aalen, hazard),
+    ):
         for method in "equal-precision", "hall-wellner":
-            lines[f"{name}, {method} band"] = band_covers(estimator(formula, data).band(method=method), truth)
+            lines[f"{name}, {method} band"] = band_covers(
+                estimator(formula, data).band(method=method), truth
+            )
     smooth = sp.nelson_aalen(formula, data).smooth()
     return lines | {"smoothed hazard": covers(smooth.at(1), LAW.pdf(1) / LAW.sf(1))}
 
@@ -36,7 +41,9 @@ study("Delayed entry", COVERAGE)(partial(bands, paths=entering_late))
 
 @study("Clustered", COVERAGE)
 def clustered(rng):
-    data = simulate.cox(with_frailty(rng, subjects(rng)), {"log(frailty)": 1}, censoring=CENSORING, rng=rng)
+    data = simulate.cox(
+        with_frailty(rng, subjects(rng)), {"log(frailty)": 1}, censoring=CENSORING, rng=rng
+    )
     km = sp.kaplan_meier(PLAIN + "g", data, cluster="family")
     contrasts = km.restricted_mean_contrasts(2)
     return {
@@ -49,7 +56,9 @@ def clustered(rng):
 
 @study("Cox", COVERAGE)
 def cox(rng):
-    data = simulate.cox(switching(rng), {"x": 0.5, "g": -0.7}, baseline=LAW, censoring=CENSORING, id="id", rng=rng)
+    data = simulate.cox(
+        switching(rng), {"x": 0.5, "g": -0.7}, baseline=LAW, censoring=CENSORING, id="id", rng=rng
+    )
     fit = sp.cox(ROWS + "x + g", data, id="id")
     path = {"id": 1, "start": [0, 1], "stop": [1, 9], "x": 0, "g": [0, 1]}
     along = np.exp(-hazard(1) - np.exp(-0.7) * (hazard(2) - hazard(1)))

@@ -38,7 +38,14 @@ study("Aalen WLS, constant term", COVERAGE)(partial(additive, method="wls", cons
 @study("Aalen OLS, recurrent events in clusters", COVERAGE)
 def additive_clustered(rng):
     table, effects = with_frailty(rng, subjects(rng)), {**ADDITIVE, "frailty / 2": 1}
-    data = simulate.additive(table, effects, baseline=stats.expon(scale=2), censoring=simulate.type_i(1.3), recurrent=True, rng=rng)
+    data = simulate.additive(
+        table,
+        effects,
+        baseline=stats.expon(scale=2),
+        censoring=simulate.type_i(1.3),
+        recurrent=True,
+        rng=rng,
+    )
     return additive_lines(sp.aalen(ROWS + "x + g", data, id="id", cluster="family"))
 
 
@@ -55,14 +62,25 @@ class Efficiency:
 
     def rows(self, study, outcomes):
         return [
-            [line, str(len(outcomes)), f"{ratio:.2f}", f"{100 * np.mean([o[line][2] for o in outcomes]):.1f}"]
+            [
+                line,
+                str(len(outcomes)),
+                f"{ratio:.2f}",
+                f"{100 * np.mean([o[line][2] for o in outcomes]):.1f}",
+            ]
             for line, ratio in self.rates(outcomes).items()
         ]
 
 
 @study("Weighted against ordinary least squares", Efficiency(), (1000,))
 def efficiency(rng):
-    data = simulate.additive({"z": rng.random(2000)}, {"z": 2}, baseline=stats.expon(scale=10), censoring=simulate.type_i(2), rng=rng)
+    data = simulate.additive(
+        {"z": rng.random(2000)},
+        {"z": 2},
+        baseline=stats.expon(scale=10),
+        censoring=simulate.type_i(2),
+        rng=rng,
+    )
     ols, wls = (sp.aalen(PLAIN + "z", data, method=m).cumulative.at(1) for m in ("ols", "wls"))
     return {
         term: (ols["estimate"][j], wls["estimate"][j], covers(wls.iloc[j], truth)[1])
@@ -77,36 +95,58 @@ def effect_tests(rng, effects, paths=subjects, **options):
     table = paths(rng, 300)
     id = "id" if "id" in table else None
     data = simulate.additive(table, effects, censoring=CENSORING, id=id, rng=rng)
-    tests = sp.aalen((ROWS if id else PLAIN) + "x + g", data, **options).effect_tests(draws=500, rng=rng)
-    pvalues = tests.loc["x", "pvalue"], tests.loc["x", "zero_pvalue"], tests.loc["g", "constant_pvalue"]
+    tests = sp.aalen((ROWS if id else PLAIN) + "x + g", data, **options).effect_tests(
+        draws=500, rng=rng
+    )
+    pvalues = (
+        tests.loc["x", "pvalue"],
+        tests.loc["x", "zero_pvalue"],
+        tests.loc["g", "constant_pvalue"],
+    )
     return dict(zip(EFFECT_TESTS, pvalues, strict=True))
 
 
 SIZE = Rejections("additive tests", EFFECT_TESTS, 0.05)
 study("Size: OLS", SIZE)(partial(effect_tests, effects={"g": 0.5}))
 study("Size: WLS", SIZE)(partial(effect_tests, effects={"g": 0.5}, method="wls"))
-study("Size: OLS, delayed entry, robust", SIZE)(partial(effect_tests, effects={"g": 0.5}, paths=entering_late, robust=True))
-study("Power: x has effect 1, and g fades", Rejections("additive tests", EFFECT_TESTS, None), (500,))(
-    partial(effect_tests, effects={"x": 1, "g": lambda t: 0.6 * -np.expm1(-4 * t)})
+study("Size: OLS, delayed entry, robust", SIZE)(
+    partial(effect_tests, effects={"g": 0.5}, paths=entering_late, robust=True)
 )
+study(
+    "Power: x has effect 1, and g fades", Rejections("additive tests", EFFECT_TESTS, None), (500,)
+)(partial(effect_tests, effects={"x": 1, "g": lambda t: 0.6 * -np.expm1(-4 * t)}))
 
 
-def accelerated(rng, model, law, paths=subjects, left=None, censoring=CENSORING, recurrent=False, **options):
+def accelerated(
+    rng, model, law, paths=subjects, left=None, censoring=CENSORING, recurrent=False, **options
+):
     table = paths(rng)
     id = "id" if "id" in table else None
-    data = simulate.aft(table, ACCELERATED, baseline=law, censoring=censoring, id=id, recurrent=recurrent, rng=rng)
+    data = simulate.aft(
+        table, ACCELERATED, baseline=law, censoring=censoring, id=id, recurrent=recurrent, rng=rng
+    )
     rows = bool(id or recurrent)
-    fit = model((left or (ROWS if rows else PLAIN)) + "x + g", data, id="id" if rows else None, **options)
-    lines = {f"coefficient of {term}": covers(fit.to_frame().loc[term], b) for term, b in ACCELERATED.items()}
+    fit = model(
+        (left or (ROWS if rows else PLAIN)) + "x + g", data, id="id" if rows else None, **options
+    )
+    lines = {
+        f"coefficient of {term}": covers(fit.to_frame().loc[term], b)
+        for term, b in ACCELERATED.items()
+    }
     lines["survival"] = covers(fit.predict_curves(NEW).at(0.9), law.sf(0.9))
     if model is sp.aft and not rows and "scale" not in options:
         remaining = law.expect(lb=1, conditional=True) - 1
-        lines["remaining life"] = covers(fit.predict_remaining_life(NEW, 1, intervals=True), remaining)
+        lines["remaining life"] = covers(
+            fit.predict_remaining_life(NEW, 1, intervals=True), remaining
+        )
     return lines
 
 
 WEIBULL, LOGNORMAL = stats.weibull_min(1.5), stats.lognorm(0.6)
-INSPECTED = {"left": "Interval(lower, upper) ~ ", "censoring": simulate.inspection([0.3, 0.7, 1.2, 2])}
+INSPECTED = {
+    "left": "Interval(lower, upper) ~ ",
+    "censoring": simulate.inspection([0.3, 0.7, 1.2, 2]),
+}
 for name, settings in {
     "gamma": {"dist": "gamma", "law": stats.gamma(2, scale=0.5)},
     "generalized gamma": {"dist": "gengamma", "law": stats.gengamma(3, 1.2, scale=0.4)},
@@ -124,10 +164,20 @@ for score in "gehan", "logrank":
         ", time-varying": {"law": WEIBULL, "paths": switching},
         ", recurrent": {"law": stats.gamma(2, scale=0.8), "recurrent": True},
     }.items():
-        study(f"Rank AFT {score}{name}", COVERAGE)(partial(accelerated, model=sp.rank_aft, score=score, **settings))
+        study(f"Rank AFT {score}{name}", COVERAGE)(
+            partial(accelerated, model=sp.rank_aft, score=score, **settings)
+        )
 
 study("Buckley–James", COVERAGE)(partial(accelerated, model=sp.buckley_james, law=WEIBULL))
 for dist in "weibull", "piecewise":
     study(f"Bayesian AFT {dist}", COVERAGE, (200,))(
-        partial(accelerated, model=sp.bayes_aft, law=WEIBULL, dist=dist, draws=150, warmup=150, progress=False)
+        partial(
+            accelerated,
+            model=sp.bayes_aft,
+            law=WEIBULL,
+            dist=dist,
+            draws=150,
+            warmup=150,
+            progress=False,
+        )
     )

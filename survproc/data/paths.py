@@ -72,7 +72,10 @@ def paths_through(
     table: Table,
     id: Any,
     times: dict[str, Expression],
-    time_unit: str | None, *, gaps: bool) -> Paths:
+    time_unit: str | None,
+    *,
+    gaps: bool,
+) -> Paths:
     """``times`` gives start and stop; without a start, the columns of those names are used.
 
     ``gaps`` allows spells off risk between the rows of a path.
@@ -111,6 +114,8 @@ def paths_through(
     broken = np.less if gaps else np.not_equal
     disjoint[later] = (curve[earlier] == curve[later]) & broken(start[later], stop[earlier])
     rows.table.refuse(
-        disjoint, "A path has an overlap" + " or a gap" * (not gaps), "Start each row where the one before it stops."
+        disjoint,
+        "A path has an overlap" + " or a gap" * (not gaps),
+        "Start each row where the one before it stops.",
     )
     return Paths(rows, ids.index.tolist(), curve, start, stop, order)

@@ -1,9 +1,10 @@
 """Counting-process data as every model receives it: validated arrays, one entry per row used."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from survproc.data.expressions import Expression
 from survproc.data.groups import Groups
@@ -87,6 +88,28 @@ class Sample:
         grid = self.response.grid or TimeGrid.build(self.response.start, self.response.stop)
         base = self.ids.codes * len(grid.times)
         return np.isin(base + grid.stop, base + grid.start)
+
+    def with_rows(
+        self, rows: Array, response: Response, weights: Array, subject: Array
+    ) -> "Sample":
+        """Other outcomes for the covariates of these rows, which may repeat, of numbered subjects."""
+        strata = (
+            None if self.strata is None else replace(self.strata, codes=self.strata.codes[rows])
+        )
+        return replace(
+            self,
+            table=self.table.take(rows),
+            response=response,
+            predictors=replace(self.predictors, strata=strata),
+            x=self.x[rows],
+            offset=self.offset[rows],
+            weights=weights,
+            ids=None
+            if response.start is None
+            else Groups.of({"id": pd.Series(subject)}, self.table),
+            clusters=None,
+            extras={name: (predictors, x[rows]) for name, (predictors, x) in self.extras.items()},
+        )
 
     def wants_robust(self, robust: bool | None) -> bool:
         if robust is not None:

@@ -117,9 +117,9 @@ class Table:
         return other
 
     def keep(self, mask: Array) -> "Table":
-        if mask.all():
-            return self
-        rows = np.flatnonzero(mask)
+        return self if mask.all() else self.take(np.flatnonzero(mask))
+
+    def take(self, rows: Array) -> "Table":
         return self._copy(
             index=self.index[rows], rows=rows if self.rows is None else self.rows[rows]
         )

@@ -17,7 +17,7 @@ from survproc.errors import DataError
 
 _Item = TypeVar("_Item")
 # By how many standard deviations of a step a random walk's maximum trails Brownian motion's.
-_OVERSHOOT = 0.5826
+OVERSHOOT = 0.5826
 
 
 def generator(rng: Any) -> np.random.Generator:
@@ -66,7 +66,7 @@ def suprema(paths: Array, grid: Array, rng: np.random.Generator, scale: Any = 1.
         before = np.column_stack([np.zeros(len(paths)), paths[:, :-1]])
         variance = np.mean((paths - before) ** 2, axis=0)
         reach = np.sqrt((paths - before) ** 2 + 2 * variance * rng.exponential(size=paths.shape))
-        between = (np.abs(paths + before) + reach) / 2 - _OVERSHOOT * np.sqrt(variance / steps)
+        between = (np.abs(paths + before) + reach) / 2 - OVERSHOOT * np.sqrt(variance / steps)
         paths = np.where(steps > 1, np.maximum(np.abs(paths), between), paths)
     return (np.abs(paths) / scale).max(axis=1, initial=0.0)
 

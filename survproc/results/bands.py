@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from survproc.data.values import one_number
 from survproc.engine import bands
@@ -12,11 +11,12 @@ from survproc.engine.arrays import Array
 from survproc.engine.multipliers import generator, grid_points, multiplier_paths, suprema
 from survproc.errors import DataError, check_alpha, check_choice, check_count
 from survproc.results.base import percent
-from survproc.results.curves import Curves, IndependentJumps
+from survproc.results.curves import Curves, Errors, IndependentJumps
 from survproc.results.intervals import CONF_TYPES, limits
 
 # By default a band leaves out this many events at each end, where no normal limit holds.
-_UNSTABLE_EVENTS = 4
+# An additive effect has no log scale to straighten its skew, so it needs more.
+_UNSTABLE_EVENTS = {False: 4, True: 30}
 _GRID = 60
 
 
@@ -26,34 +26,20 @@ def _window(curves: Curves, curve: int, start: float | None, stop: float | None)
     hazard, se = (values[run] for values in curves._hazard_scale())
     with np.errstate(invalid="ignore"):
         jumps = np.flatnonzero((np.diff(hazard, prepend=0.0) != 0) & (se > 0))
-    time, spare = curves._time[run][jumps], min(_UNSTABLE_EVENTS, len(jumps) // 10)
+    time = curves._time[run][jumps]
+    spare = min(_UNSTABLE_EVENTS[curves._kind == "signed"], len(jumps) // 10)
     first = spare if start is None else max(np.searchsorted(time, start, side="right") - 1, 0)
     last = len(jumps) - spare if stop is None else np.searchsorted(time, stop, side="right")
     return run.start + jumps[first:last]
 
 
-def _simulated_bounds(
-    curves: Curves, windows: list[Array], shapes: list[Array], alpha: float, draws: int, rng: Any
-) -> list[float]:
-    grids = [grid_points(np.ones(len(window)), _GRID) for window in windows]
-    points, rng = curves._points, generator(rng)
-    ends = np.full((_GRID + 1, len(windows)), -1)
-    for curve, (window, grid) in enumerate(zip(windows, grids, strict=True)):
-        ends[: len(grid) + 1, curve] = np.append(window[:1], window[grid]) if len(grid) else -1
-    loadings = [
-        curves._loadings(1.0 * (np.arange(points.size) <= end[points.owner])) for end in ends
-    ]
-    bounds = []
-    for curve, (grid, shape) in enumerate(zip(grids, shapes, strict=True)):
-        if len(grid) == 0:
-            bounds.append(np.nan)
-            continue
-        influence = sparse.vstack([rows[[curve]] for rows in loadings[: len(grid) + 1]]).toarray()
-        paths = multiplier_paths([influence.T], draws, rng)
-        # The leading column is the window's first point, so no bridge reaches back to zero.
-        positions, scale = np.append(0, grid + 1), np.append(shape[0], shape[grid])
-        bounds.append(float(np.quantile(suprema(paths, positions, rng, scale), 1 - alpha)))
-    return bounds
+def _simulated_bound(
+    errors: Errors, curve: int, window: Array, shape: Array, alpha: float, draws: int, rng: Any
+) -> float:
+    # The leading point is the window's first, so that no bridge reaches back to zero.
+    grid = np.unique(np.append(0, grid_points(np.ones(len(window)), _GRID)))
+    paths = multiplier_paths([errors.paths(curve, window[grid])], draws, rng)
+    return float(np.quantile(suprema(paths, grid, rng, shape[grid]), 1 - alpha))
 
 
 def with_band(
@@ -99,7 +85,13 @@ def with_band(
             critical(clock[0], clock[-1], alpha) if len(clock) else np.nan for clock in clocks
         ]
     else:
-        bounds = _simulated_bounds(curves, windows, shapes, alpha, draws, rng)
+        rng, errors = generator(rng), curves._require_errors()
+        bounds = [
+            _simulated_bound(errors, curve, window, shape, alpha, draws, rng)
+            if len(window)
+            else np.nan
+            for curve, (window, shape) in enumerate(zip(windows, shapes, strict=True))
+        ]
 
     z = np.full(curves._points.size, np.nan)
     for curve, (window, shape, bound) in enumerate(zip(windows, shapes, bounds, strict=True)):

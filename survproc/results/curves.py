@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from survproc.data.sample import Sample
 from survproc.data.tables import listing
 from survproc.data.values import number_list, one_number, probabilities
 from survproc.engine.arrays import Array, ratio, scatter
@@ -37,6 +38,9 @@ class Errors(Protocol):
     def loadings(self, coefficients: Array) -> sparse.csr_array:
         """``L`` such that ``L L'`` is the covariance of each curve's Σ coefficient × jump."""
 
+    def paths(self, curve: int, points: Array) -> Array:
+        """``P`` such that ``P'P`` is the covariance of one curve's values at these of its points."""
+
 
 @dataclass(frozen=True)
 class IndependentJumps:
@@ -49,6 +53,15 @@ class IndependentJumps:
     def loadings(self, coefficients: Array) -> sparse.csr_array:
         total = scatter(self.curve, self.n_curves, coefficients**2, self.variance)
         return sparse.diags_array(np.sqrt(total)).tocsr()
+
+    def paths(self, curve: int, points: Array) -> Array:
+        return brownian_paths(np.cumsum(self.variance * (self.curve == curve))[points])
+
+
+def brownian_paths(variances: Array) -> Array:
+    """`Errors.paths` for a process with independent increments and these variances."""
+    steps = np.sqrt(np.maximum(np.diff(variances, prepend=0.0), 0.0))
+    return np.triu(np.tile(steps[:, None], len(steps)))
 
 
 @result
@@ -82,6 +95,7 @@ class Curves(Result):
     # Columns at_risk, events and censored, and the rows behind them, if counted from data.
     _counts: dict[str, Array] | None = None
     _followup: FollowUp | None = None
+    _sample: Sample | None = None
     # Limits that do not follow from the standard errors, such as those of a band.
     _limits: tuple[Array, Array] | None = None
 
@@ -228,12 +242,12 @@ class Curves(Result):
         until[points.offsets[1:][np.diff(points.offsets) > 0] - 1] = horizon
         pieces = self._estimate * (until - time)
         area = horizon + scatter(points.owner, len(points), pieces - (until - time))
-        return area, self._loadings(points.cumsum(pieces, reverse=True))
+        return area, self._require_errors().loadings(points.cumsum(pieces, reverse=True))
 
-    def _loadings(self, coefficients: Array) -> sparse.csr_array:
+    def _require_errors(self) -> Errors:
         if self._errors is None:
             raise DataError(f"{self._title}: this needs a covariance over time, and it has none.")
-        return self._errors.loadings(coefficients)
+        return self._errors
 
     def _hazard_scale(self) -> tuple[Array, Array]:
         """Estimates and standard errors on the scale on which jumps add up."""

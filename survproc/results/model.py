@@ -14,6 +14,7 @@ from survproc.data.values import number_list
 from survproc.engine.arrays import Array, scatter
 from survproc.errors import DataError, check_choice
 from survproc.results.base import Result, result
+from survproc.results.intensity import Intensity
 
 # H(rows, times), where H(b) − H(a) is a row's intensity over any (a, b] within its interval.
 RowHazard = Callable[[Array, Array], Array]
@@ -95,6 +96,19 @@ class FittedModel(Result):
 
     def _row_hazard(self, paths: Paths, *, for_simulation: bool = False) -> RowHazard:
         """The fitted intensity along paths. For simulation it is continuous and never falls."""
+        raise NotImplementedError
+
+    @property
+    def _intensity(self) -> Intensity:
+        raise NotImplementedError
+
+    @property
+    def _draws(self) -> Array | None:
+        """For a Bayesian fit, parameters drawn from the posterior, one per column."""
+        return None
+
+    def _risk_order(self) -> Array:
+        """A score for each row that rises with its risk."""
         raise NotImplementedError
 
     def _horizon(self, paths: Paths) -> Any:

@@ -1,18 +1,19 @@
 """Lay predicted curves out along covariate paths, on the event times of a fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from survproc.data.paths import Paths
 from survproc.data.sample import Sample
-from survproc.engine.arrays import Array, expand_ranges, ratio
+from survproc.engine.arrays import Array, expand_ranges, ratio, scatter
 from survproc.engine.segments import Segments
 from survproc.engine.times import nudge_onto
 from survproc.errors import DataError, check_choice
-from survproc.results.curves import Curves, Errors
+from survproc.results.curves import Curves, Errors, brownian_paths
 from survproc.results.intervals import CONF_TYPES
 from survproc.results.model import FittedModel
 
@@ -106,6 +107,61 @@ class Layout:
     def accumulate(self, increments: Array) -> Array:
         """Running sums of one increment per real point; NaN on broken paths."""
         return self.points.cumsum(self.spread(increments), overwrite=True)
+
+
+@dataclass(frozen=True)
+class BaselineJumps:
+    """Predicted jumps that are a row's score times those of an estimated baseline.
+
+    They err for two uncorrelated reasons: the noise of each jump of the baseline, and the error
+    of the coefficients, which moves all jumps together.
+    """
+
+    layout: Layout
+    hazard: Array
+    hazard_se: Array
+    score: Array
+
+    def slopes(self) -> Iterator[Array]:
+        """How each point's jump, per unit of score, moves along each independent error of β."""
+        raise NotImplementedError
+
+    def _parts(self) -> tuple[Array, Array, Iterator[Array]]:
+        """A unit for each point, and in that unit the variance of the noise and the shared errors."""
+        layout = self.layout
+        # Squares are taken relative to each curve's largest score, lest they overflow.
+        curve, score = layout.points.owner[layout.real], self.score[layout.row]
+        unit = np.full(len(layout.points), np.finfo(float).tiny)
+        np.maximum.at(unit, curve, score)
+        relative = score / unit[curve]
+        noise = layout.accumulate((relative * self.hazard_se[layout.slot]) ** 2)
+        return (
+            unit[layout.points.owner],
+            noise,
+            (layout.accumulate(relative * s) for s in self.slopes()),
+        )
+
+    def cumulative(self) -> tuple[Array, Array]:
+        (unit, noise, shared), layout = self._parts(), self.layout
+        hazard = layout.accumulate(self.score[layout.row] * self.hazard[layout.slot])
+        return hazard, unit * np.sqrt(noise + sum(error**2 for error in shared))
+
+    def paths(self, curve: int, points: Array) -> Array:
+        unit, noise, shared = self._parts()
+        return unit[points] * np.vstack(
+            [brownian_paths(noise[points]), *(e[points] for e in shared)]
+        )
+
+    def loadings(self, coefficients: Array) -> sparse.csr_array:
+        layout, count = self.layout, len(self.layout.points)
+        curve = layout.points.owner[layout.real]
+        weights = coefficients[layout.real] * self.score[layout.row]
+        # Side by side: a column for each slot of the baseline, then one for each error of β.
+        shared = np.reshape([scatter(curve, count, weights, s) for s in self.slopes()], (-1, count))
+        errors, curves = np.indices(shared.shape).reshape(2, -1)
+        values = np.append(weights * self.hazard_se[layout.slot], shared)
+        places = np.append(curve, curves), np.append(layout.slot, len(self.hazard) + errors)
+        return sparse.csr_array((values, places), shape=(count, len(self.hazard) + len(shared)))
 
 
 class Jumps(Errors, Protocol):

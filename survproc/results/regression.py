@@ -82,10 +82,6 @@ class Regression(FittedModel):
         totals = sample.unit_totals(influence, frequencies=not self._robust)
         return estimate, float(np.linalg.norm(totals))
 
-    def _risk_order(self) -> Array:
-        """A score for each row that rises with its risk."""
-        raise NotImplementedError
-
     def _linear_predictor(self, new: Any) -> pd.Series:
         rows = self._new_rows(new, need_strata=False)
         values = rows.x @ self._params[: rows.x.shape[1]] + rows.offset

@@ -18,7 +18,7 @@ from survproc.results.continuous import ContinuousCurves
 from survproc.results.curves import Curves, IndependentJumps, row_norms
 from survproc.results.intervals import Kind, limits
 
-_BINS = 400
+_BINS = 200
 # Follow-up counts as over once a jump has this many times the typical standard error.
 _THIN_RISK_SET = 8.0
 
@@ -44,7 +44,7 @@ def choose_bandwidth(time: Array, jumps: Array, variance: Array, low: float, hig
     # The share of events still to come stands in for the size of the risk set.
     emphasis = np.cumsum(np.bincount(bins, minlength=_BINS)[::-1])[::-1]
     narrowest = min(
-        max(0.02 * (high - low), 2 * np.median(np.diff(time, prepend=low))), (high - low) / 2
+        max(0.025 * (high - low), 2 * np.median(np.diff(time, prepend=low))), (high - low) / 2
     )
     candidates, errors = np.geomspace(narrowest, (high - low) / 2, 16), []
     for bandwidth in candidates:
@@ -80,7 +80,7 @@ class Smoother:
                 )
         known = np.where((self.low <= times) & (times <= self.high), 1.0, np.nan)
         rate = scatter(points.owner, len(points), weights, self.jumps)
-        return rate * known, row_norms(curves._loadings(weights)) * known
+        return rate * known, row_norms(curves._require_errors().loadings(weights)) * known
 
     def values(self, times: Array) -> tuple[Array, ...]:
         pairs = np.reshape([self._at(column) for column in times.T], (-1, 2, len(times)))

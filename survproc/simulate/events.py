@@ -36,16 +36,19 @@ def invert(hazard: RowHazard, rows: Array, low: Array, high: Array, target: Arra
 
     Positive doubles sort as their bits do, so halving the bits finds a time of any size.
     """
-    below, above = (
-        np.maximum(t, 0.0).astype(float).view(np.int64)
-        for t in (low + 0.0, np.minimum(high, 1e300))
-    )
-    while (above - below).max(initial=0) > 1 << 8:
-        middle = below + (above - below) // 2
-        with np.errstate(all="ignore"):
+    below, above = (np.clip(t + 0.0, 0.0, 1e300).view(np.int64) for t in (low, high))
+    with np.errstate(all="ignore"):
+        while (above - below).max(initial=0) > 1 << 40:
+            middle = below + (above - below) // 2
             reached = ~(hazard(rows, middle.view(float)) < target)
-        below, above = np.where(reached, below, middle), np.where(reached, middle, above)
-    return above.view(float)
+            below, above = np.where(reached, below, middle), np.where(reached, middle, above)
+        # The bracket is now so narrow that two secant steps give nearly every digit.
+        left, right = below.view(float), above.view(float)
+        before, after = hazard(rows, left), hazard(rows, right)
+        slope = (after - before) / (right - left)
+        times = left + (target - before) / slope
+        times += (target - hazard(rows, times)) / slope
+    return np.where((times > left) & (times <= right), times, right)
 
 
 def draw_episodes(

@@ -169,7 +169,7 @@ def aft(
     --------
     >>> import survproc as sp
     >>> from scipy import stats
-    >>> data = sp.simulate.aft({"x": [0, 1] * 500}, {"x": -1}, baseline=stats.lognorm(0.5), rng=1)
+    >>> data = sp.simulate.aft({"x": [0, 1] * 5000}, {"x": -1}, baseline=stats.lognorm(0.5), rng=1)
     >>> sp.rank_aft("Surv(time, event) ~ x", data).params.round(1).tolist()
     [-1.0]
     """

@@ -71,6 +71,11 @@ class CoefficientJumps:
             np.array([events.solution.influence(events.unpooled(f)) for f in forms])
         )
 
+    def paths(self, curve: int, points: Array) -> Array:
+        solution, slots = self.events.solution, self.events.slots
+        form = np.broadcast_to(self.directions[curve], solution.steps.shape)
+        return solution.influence_paths(form, slots[points % len(slots)])
+
 
 @dataclass(frozen=True)
 class PredictedSteps:
@@ -118,3 +123,8 @@ class PredictedSteps:
     def loadings(self, coefficients: Array) -> sparse.csr_array:
         forms = (self._form(curve, coefficients)[0] for curve in range(len(self.layout.points)))
         return sparse.csr_array(np.array([self.events.solution.influence(form) for form in forms]))
+
+    def paths(self, curve: int, points: Array) -> Array:
+        form, at = self._form(curve)
+        slots = self.events.slots[at[points - self.layout.points.offsets[curve]]]
+        return self.events.solution.influence_paths(form, slots)

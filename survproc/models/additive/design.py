@@ -20,10 +20,10 @@ from survproc.engine.times import TimeGrid
 from survproc.errors import DataError
 
 _MAX_STRATA = 100
-_TIME_BLOCKS = 10
+_TIME_BLOCKS = 16
 _EVENTS_PER_TERM = 10
 # A fitted hazard can be negative, so it is floored at this share of the average one.
-_HAZARD_FLOOR = 0.25
+_HAZARD_FLOOR = 0.15
 # How much each earlier block still counts when the hazard for the next is estimated.
 _MEMORY = 0.6
 

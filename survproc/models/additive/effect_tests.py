@@ -48,14 +48,10 @@ class WeightedEffect:
     def supremum_pvalues(self, slots: Array, draws: int, rng: np.random.Generator) -> list[float]:
         """For no effect, and for a constant one, judged at the event times ``slots``."""
         grid = grid_points(np.ones(len(slots)), _GRID)
-        ends, position = (
-            np.append(slots[grid], len(self._form)),
-            np.arange(len(self._form))[:, None],
+        influence = self.solution.influence_paths(
+            self._form, np.append(slots[grid], len(self._form) - 1)
         )
-        influence = np.array(
-            [self.solution.influence(self._form * (position <= end)) for end in ends]
-        )
-        paths, pvalues = multiplier_paths([influence.T], draws, rng), []
+        paths, pvalues = multiplier_paths([influence], draws, rng), []
         for share in (np.zeros(len(slots)), ratio(self._clock[slots], self._clock[-1])):
             observed = np.abs(self._process[slots] - share * self._process[-1]).max()
             simulated = suprema(paths[:, :-1] - share[grid] * paths[:, -1:], grid, rng)

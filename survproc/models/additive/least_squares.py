@@ -13,11 +13,12 @@ from functools import cached_property
 
 import numpy as np
 
-from survproc.engine.arrays import Array, scatter
+from survproc.engine.arrays import Array, blocks, scatter
 from survproc.engine.clustered import vector_sandwich
 from survproc.engine.grams import gram_blocks, sweep
 from survproc.engine.linalg import independent_columns, positive_inverse
 from survproc.engine.risksets import RiskSets
+from survproc.engine.row_paths import RowPaths
 from survproc.models.additive.design import Columns, Pieces
 
 
@@ -190,13 +191,44 @@ class LeastSquares:
             )
         return direct + self.gamma_influence @ self._through_gamma(coefficients).sum(axis=0)
 
+    def martingale_paths(self) -> RowPaths:
+        only = np.zeros(len(self.counted), dtype=np.intp)
+        return RowPaths(
+            self.risk, only, 1.0 * self.counted[:, None], self.pieces.u, self.steps[..., None]
+        )
+
+    def residual_paths(self, values: Array) -> RowPaths:
+        """For each piece, ``precision ∫ x'values dM`` over time; values is (slots, p, columns)."""
+        pieces, only = self.pieces, np.zeros(len(self.counted), dtype=np.intp)
+        x = pieces.u[:, : self.columns.p] * pieces.precision[:, None]
+        jump = np.einsum("ip,ipj->ij", x, self.risk.at_events(values)) * self.counted[:, None]
+        loads = (x[:, :, None] * pieces.u[:, None]).reshape(len(x), -1)
+        increments = values[:, :, None] * self.steps[:, None, :, None]
+        return RowPaths(
+            self.risk, only, jump, loads, increments.reshape(len(values), loads.shape[1], -1)
+        )
+
+    def influence_paths(self, coefficients: Array, slots: Array) -> Array:
+        """Like `influence`, for the sum taken up to each of these slots: (sources, slots)."""
+        trend = np.cumsum(self._through_gamma(coefficients), axis=0)[slots]
+        if self.units is None:
+            terms = self._event_terms(coefficients) * self._event_roots
+            direct = terms[:, None] * (self.risk.event_slots[:, None] <= slots)
+        else:
+            paths, count = (
+                self.residual_paths(self._solved(coefficients)[..., None]),
+                len(self.units),
+            )
+            parts = [paths.at(rows, slots[None] + 1)[..., 0] for rows in blocks(count, len(slots))]
+            direct = self._by_unit(np.vstack(parts))
+        return direct + self.gamma_influence @ trend.T
+
     def variance(self, coefficients: Array) -> Array:
         """The variance of that sum taken up to each slot."""
-        risk, pieces, p = self.risk, self.pieces, self.columns.p
+        risk, pieces = self.risk, self.pieces
         trend, fixed = np.cumsum(self._through_gamma(coefficients), axis=0), self.gamma_influence
-        terms = self._event_terms(coefficients)
         if self.units is None:
-            terms *= self._event_roots
+            terms = self._event_terms(coefficients) * self._event_roots
             own = np.cumsum(scatter(risk.event_slots, risk.size, terms**2))
             if not fixed.size:
                 return own
@@ -204,14 +236,12 @@ class LeastSquares:
             return np.maximum(
                 own + ((2 * cross + trend @ (fixed.T @ fixed)) * trend).sum(axis=1), 0.0
             )
-        jump = np.zeros(len(pieces.row))
-        jump[risk.event_rows] = terms * pieces.weights[risk.event_rows]
-        weighted = pieces.u[:, :p] * (pieces.weights * pieces.precision)[:, None]
-        load = (weighted[:, :, None] * pieces.u[:, None]).reshape(len(jump), -1)
-        drift = (self._solved(coefficients)[:, :, None] * self.steps[:, None]).reshape(
-            risk.size, -1
+        paths, weights = (
+            self.residual_paths(self._solved(coefficients)[..., None]),
+            pieces.weights[:, None],
         )
-        return vector_sandwich(risk, self.units, jump, load, np.cumsum(drift, axis=0), fixed, trend)
+        jump, drift = (paths.jump * weights)[:, 0], np.cumsum(paths.increments[..., 0], axis=0)
+        return vector_sandwich(risk, self.units, jump, paths.loads * weights, drift, fixed, trend)
 
 
 def _sweep_with_strata(matrices: Array, columns: Columns) -> Array:

@@ -16,10 +16,12 @@ from survproc.engine.segments import Segments
 from survproc.errors import DataError, check_count
 from survproc.models.additive.curves import CoefficientJumps, EventSteps, PredictedSteps
 from survproc.models.additive.effect_tests import WeightedEffect
+from survproc.models.additive.intensity import AdditiveIntensity
 from survproc.models.additive.least_squares import LeastSquares
 from survproc.results.base import result
 from survproc.results.curves import Curves
 from survproc.results.hypothesis import wald_table
+from survproc.results.intensity import Intensity
 from survproc.results.model import RowHazard, time_frame
 from survproc.results.predicted import Layout, predicted_curves
 from survproc.results.regression import Regression
@@ -252,6 +254,10 @@ class AalenFit(Regression):
         own = Segments(len(chosen) * np.arange(len(u) + 1))
         knots = replace(timeline, times=np.tile(timeline.times[chosen], len(u)), strata=own)
         return knots.interpolator(gains.ravel())
+
+    @property
+    def _intensity(self) -> Intensity:
+        return AdditiveIntensity(self._events)
 
     def _horizon(self, paths: Paths) -> float:
         return float(self._events.timeline(1).end[0])

@@ -22,6 +22,7 @@ from survproc.models.aft.clock import Clock
 from survproc.models.aft.distributional import DistributionFit, Prediction
 from survproc.models.aft.estimation import Problem, estimate, set_up
 from survproc.models.aft.fit import scale_formula
+from survproc.models.aft.intensity import SmoothIntensity
 from survproc.models.aft.laws import FAMILIES, Family, canonical_name
 from survproc.models.aft.paths import Course, Stretches, quadrature, survival_curves
 from survproc.models.aft.posterior import Posterior, law_of_draws, piecewise_problem, run_chains
@@ -130,6 +131,16 @@ class BayesAFTFit(DistributionFit):
         by_step = self._chains.transpose(1, 0, 2).reshape(-1, len(self._names))
         return by_step[np.unique(np.linspace(0, len(by_step) - 1, _PREDICTION_DRAWS).astype(int))].T
 
+    @property
+    def _intensity(self) -> SmoothIntensity:
+        def refuse() -> Array:
+            raise DataError(
+                "This test needs a point estimate: refit with sp.aft or sp.rank_aft. For a Bayesian "
+                "fit, residual_process shows the posterior spread of the residuals."
+            )
+
+        return self._smooth_intensity(self._params, lambda params: params, refuse)
+
     def to_frame(self, *, alpha: float | None = None) -> pd.DataFrame:
         """As for other fits, with credible limits, and columns median, rhat and ess."""
         alpha = self.alpha if alpha is None else alpha
@@ -177,8 +188,8 @@ class BayesAFTFit(DistributionFit):
         table.columns = ["mean", "sd", "median", f"lower {level}", f"upper {level}", "rhat", "ess"]
         notes = [f"{chains} chains of {draws} draws", f"Priors: {'; '.join(self._priors)}"]
         if self.dist == "piecewise":
-            cuts = ", ".join(f"{cut:.4g}" for cut in self._law.cuts[1:])  # type: ignore[attr-defined]
-            notes.append(f"Hazards are those at the mean covariates, and change at {cuts}")
+            knots = ", ".join(f"{knot:.4g}" for knot in self._family.knots)  # type: ignore[attr-defined]
+            notes.append(f"log_hazard is that of the mean covariates at, or from, times {knots}")
         title = f"Bayesian accelerated failure time model, {self._family.title} baseline"
         return Summary(title, self._sample.facts(), [table], [*notes, *self._notes])
 
@@ -275,12 +286,14 @@ def bayes_aft(
         See `aft`. Weights multiply the log-likelihood. Clusters are refused: a posterior has no
         sandwich.
     dist : str
-        Any distribution of `aft`, or "piecewise" for a baseline hazard that is constant on
-        ``pieces`` intervals (by default 2 to 10, growing with the events).
+        Any distribution of `aft`, or "piecewise" for a piecewise-constant baseline hazard.
+    pieces : int, optional
+        The number of pieces, each with a free hazard. By default there are 100, whose log hazards
+        are interpolated between up to six knots; a few large steps make intervals too narrow.
     priors : dict, optional
         Frozen SciPy distributions by parameter name. Other coefficients and log_scale are flat.
         By default a gamma log_shape is normal with sd 3, a generalized gamma shape normal with
-        sd 1.5, and piecewise log hazards a random walk with steps of sd 1.
+        sd 1.5, and piecewise log hazards a random walk with steps of sd 2.
     draws, warmup, chains
         Steps kept and discarded in each chain. There are 32 chains, or four per parameter.
     rng, progress

@@ -1,6 +1,7 @@
 """Predictions of the fits that have a whole distribution of lives, by likelihood or by MCMC."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from survproc.data.values import number_list, probabilities
 from survproc.engine.arrays import Array, ratio
 from survproc.models.aft.base import AcceleratedFit, prediction_table
 from survproc.models.aft.clock import Clock
+from survproc.models.aft.intensity import SmoothIntensity
 from survproc.models.aft.laws import Family, Law
 from survproc.models.aft.lifetimes import Lives
 from survproc.models.aft.outcomes import bounds
@@ -38,7 +40,21 @@ class DistributionFit(AcceleratedFit):
 
     @property
     def _law(self) -> Law:
-        return self._family.law_at(self._params[len(self._params) - self._family.n_shapes :])
+        return self._law_at(self._params)
+
+    def _law_at(self, params: Array) -> Law:
+        return self._family.law_at(params[len(params) - self._family.n_shapes :])
+
+    def _smooth_intensity(self, theta: Array, original: Any, parameters: Any) -> SmoothIntensity:
+        """``original`` takes θ to the user's parameters."""
+        course, observed = self._own_course, self._observed()
+        return SmoothIntensity(
+            self._sample,
+            theta,
+            lambda at: course.hazard_function(original(at), self._law_at(original(at))),
+            lambda at: observed - self._expected_at(original(at), self._law_at(original(at))),
+            parameters,
+        )
 
     def _course(self, rows: NewRows, clock: Clock | None = None) -> Course:
         return Course.of(self._sample, self._family, rows, clock)
@@ -139,7 +155,7 @@ class DistributionFit(AcceleratedFit):
             self._params, self._law
         )
 
-    @property
+    @cached_property
     def _own_course(self) -> Course:
         return self._course(Paths.of_sample(self._sample).rows, Clock.of_sample(self._sample))
 

@@ -61,7 +61,7 @@ class Law:
         return self.logpdf(z) - self.logsf(z)
 
     def tail_area(self, z: Array, growth: Array) -> Array:
-        """∫ exp(growth v) P(ε > z + v | ε > z) dv over v > 0, from which mean remaining life follows."""
+        """∫ exp(growth v) P(ε > z + v | ε > z) dv over v > 0, for the mean remaining life."""
         from scipy.integrate import tanhsinh
 
         def integrand(v: Array, z: Array, growth: Array, unit: Array) -> Array:
@@ -70,7 +70,10 @@ class Law:
 
         # Far in the tail, further life is short: about one over the hazard.
         unit, knee = np.minimum(np.exp(-self.log_hazard(z)), 1.0), np.maximum(-z, 0.0) + 1
-        halves = (tanhsinh(integrand, *ends, args=(z, growth, unit), rtol=1e-13) for ends in ((0, knee), (knee, np.inf)))
+        halves = (
+            tanhsinh(integrand, *ends, args=(z, growth, unit), rtol=1e-13)
+            for ends in ((0, knee), (knee, np.inf))
+        )
         return unit * sum(half.integral for half in halves)
 
     def log_between(self, low: Array, high: Array) -> Array:

@@ -168,7 +168,9 @@ class Likelihood:
             value, slopes, bends = _chain_terms(law, part.kind, [point.z for point in points])
             # The derivative in each point's residual y − x'β, and in the log scale.
             pulls = [slope * inverse for slope in slopes]
-            stretch: Any = -sum(slope * point.z for slope, point in zip(slopes, points, strict=True))
+            stretch: Any = -sum(
+                slope * point.z for slope, point in zip(slopes, points, strict=True)
+            )
             factors = [(-pull, point.mean_x) for pull, point in zip(pulls, points, strict=True)]
             if is_density:
                 value, stretch = value - log_scale + part.constant, stretch - 1

@@ -1,6 +1,7 @@
 """The posterior of an accelerated failure time model, and its sampling with emcee."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ from survproc.models.aft.laws import Family, Law
 from survproc.models.aft.outcomes import bounds
 
 _SHAPE_PRIOR_SD = {"shape": 1.5, "log_shape": 3.0}
-_RANDOM_WALK_SD = 1.0
+_RANDOM_WALK_SD = 2.0
+_SMALL_STEPS = 100
 _PROPOSAL_DF = 6
 
 
@@ -32,7 +34,7 @@ class Piecewise(Law):
     def _pick(self, table: Array, piece: Array) -> Array:
         return table[piece] if table.ndim == 1 else table[piece, np.arange(table.shape[1])]
 
-    @property
+    @cached_property
     def _accrued(self) -> Array:
         steps = (np.exp(self.log_hazards[:-1]).T * np.diff(self.cuts)).T
         return np.concatenate([np.zeros_like(self.log_hazards[:1]), np.cumsum(steps, axis=0)])
@@ -41,7 +43,9 @@ class Piecewise(Law):
         return np.searchsorted(self.cuts[1:], np.exp(z))
 
     def logsf(self, z: Array) -> Array:
-        piece = self._piece(z)
+        return self._logsf(z, self._piece(z))
+
+    def _logsf(self, z: Array, piece: Array) -> Array:
         rate = self._pick(np.exp(self.log_hazards), piece)
         return -self._pick(self._accrued, piece) - rate * (np.exp(z) - self.cuts[piece])
 
@@ -49,7 +53,8 @@ class Piecewise(Law):
         return self._pick(self.log_hazards, self._piece(z)) + z
 
     def logpdf(self, z: Array) -> Array:
-        return self.log_hazard(z) + self.logsf(z)
+        piece = self._piece(z)
+        return self._pick(self.log_hazards, piece) + z + self._logsf(z, piece)
 
     def quantile(self, logsf: Array) -> Array:
         accrued = self._accrued
@@ -74,14 +79,18 @@ class Piecewise(Law):
 
 @dataclass(frozen=True)
 class PiecewiseFamily(Family):
+    """``basis`` takes the log hazards at the ``knots`` to those of the pieces."""
+
     cuts: Any = None
+    knots: Any = None
+    basis: Any = None
 
     @property
     def n_shapes(self) -> int:
-        return len(self.cuts)
+        return len(self.knots)
 
     def law_at(self, shape: Array) -> Law:
-        return Piecewise(self.cuts, shape)
+        return Piecewise(self.cuts, self.basis @ shape)
 
 
 @dataclass(frozen=True)
@@ -92,7 +101,9 @@ class _LawPerDraw(Law):
 
     def _each(self, method: str, *arguments: Array) -> Array:
         *arrays, _ = np.broadcast_arrays(*arguments, np.zeros(len(self.laws)))
-        columns = (getattr(law, method)(*(a[..., j] for a in arrays)) for j, law in enumerate(self.laws))
+        columns = (
+            getattr(law, method)(*(a[..., j] for a in arrays)) for j, law in enumerate(self.laws)
+        )
         return np.stack(list(columns), axis=-1)
 
     def tail_area(self, z: Array, growth: Array) -> Array:
@@ -122,12 +133,37 @@ def law_of_draws(family: Family, params: Array) -> Law:
     return _LawPerDraw([family.law_at(shape) for shape in shapes.T])
 
 
+def _pieces(ages: Array, weights: Array, pieces: int | None) -> PiecewiseFamily:
+    """Place the steps of the hazard by the ages at the events.
+
+    Each time an event crosses a step the likelihood jumps, and a few large steps make it so rough
+    that the posterior of β is too narrow. So by default the steps are many and small: their log
+    hazards lie on a broken line through a few knots.
+    """
+    count = pieces or int(np.clip(np.sqrt(weights.sum()) / 2, 2, 6))
+    levels = np.arange(count) / count if pieces else np.linspace(0, 1, count)
+    knots = np.unique(np.quantile(ages, levels, weights=weights, method="inverted_cdf"))
+    if pieces or len(knots) == 1:
+        # Cuts just past the events keep the start off the jumps of the likelihood.
+        cuts = knots = np.append(0.0, knots[1:][knots[1:] < ages.max()] * (1 + 1e-6))
+        basis = np.eye(len(cuts))
+    else:
+        middles = np.linspace(np.log(knots[0]), np.log(knots[-1]), _SMALL_STEPS)
+        cuts = np.append(0.0, np.exp((middles[1:] + middles[:-1]) / 2))
+        basis = np.column_stack(
+            [np.interp(middles, np.log(knots), unit) for unit in np.eye(len(knots))]
+        )
+    return PiecewiseFamily(
+        "Piecewise-exponential", Piecewise, free_scale=False, cuts=cuts, knots=knots, basis=basis
+    )
+
+
 def piecewise_problem(
     sample: Sample, weibull: Problem, found: Maximum, pieces: int | None
 ) -> tuple[Problem, Array, Array]:
     """Swap a Weibull fit's intercept and scale for hazards; also a start and its covariance.
 
-    The baseline is that of the mean covariates, and is cut at quantiles of the ages at the events.
+    The baseline is that of the mean covariates.
     """
     model, p = weibull.likelihood, weibull.likelihood.x.shape[1]
     if model.s.shape[1] > 1 or not sample.predictors.design.has_intercept:
@@ -140,26 +176,21 @@ def piecewise_problem(
     stop = ageing.age(every, np.where(ended, (np.maximum(lower, 0) + upper) / 2, lower))
     start = 0 * stop if sample.response.start is None else ageing.age(every, sample.response.start)
     events = sample.weights[ended]
-    count = pieces or int(np.clip(np.sqrt(events.sum()) / 1.5, 2, 10))
-    cuts = np.quantile(
-        stop[ended], np.arange(1, count) / count, weights=events, method="inverted_cdf"
+    family = _pieces(stop[ended], events, pieces)
+    cuts, basis = family.cuts, family.basis
+    exposure = (
+        np.diff([sample.weights @ np.clip(edge, start, stop) for edge in (*cuts, np.inf)]) @ basis
     )
-    # Cuts just past the events keep the start off the jumps of the likelihood.
-    cuts = np.append(0.0, np.unique(cuts[cuts < stop.max()]) * (1 + 1e-6))
-    exposure = sample.weights @ np.diff(
-        np.clip(np.append(cuts, np.inf), start[:, None], stop[:, None]), axis=1
-    )
-    counts = np.bincount(np.searchsorted(cuts[1:], stop[ended]), events, len(cuts)) + 0.5
+    counts = np.bincount(np.searchsorted(cuts[1:], stop[ended]), events, len(cuts)) @ basis + 0.5
     guess = np.log(counts / np.maximum(exposure, exposure.max() * 1e-9))
 
-    family = PiecewiseFamily("Piecewise-exponential", Piecewise, free_scale=False, cuts=cuts)
     width = sample.x.shape[1]
     # The intercept is no parameter here: it follows from the slopes, so that x'β is centred.
-    to_original = linalg.block_diag(weibull.to_original[:width, 1:p], np.eye(len(cuts)))
-    origin = np.concatenate([weibull.origin[:width], np.zeros(len(cuts))])
+    to_original = linalg.block_diag(weibull.to_original[:width, 1:p], np.eye(len(guess)))
+    origin = np.concatenate([weibull.origin[:width], np.zeros(len(guess))])
     origin[0] -= level
-    names = (*weibull.names[:width], *(f"log_hazard[{j}]" for j in range(len(cuts))))
-    estimable = np.append(weibull.estimable[:width], np.ones(len(cuts), dtype=bool))
+    names = (*weibull.names[:width], *(f"log_hazard[{j}]" for j in range(len(guess))))
+    estimable = np.append(weibull.estimable[:width], np.ones(len(guess), dtype=bool))
     likelihood = replace(
         model, family=family, x=slopes, s=model.s[:, :0], offset=offset, scale_offset=0.0
     )

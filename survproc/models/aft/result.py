@@ -20,6 +20,7 @@ from survproc.models.aft.paths import Course, ParametricSurvival, Stretches, sur
 from survproc.results.base import normal_quantile, result
 from survproc.results.curves import Curves
 from survproc.results.hypothesis import wald_table
+from survproc.results.intensity import Intensity
 from survproc.results.intervals import CONF_TYPES
 from survproc.results.regression import LikelihoodRegression
 from survproc.results.summary import Summary
@@ -124,6 +125,15 @@ class AFTFit(DistributionFit, LikelihoodRegression):
     def _standard_scores(self) -> Array:
         return self._problem.likelihood.by_row(self._maximum.params)[:, 1:]
 
+    def _row_influence(self) -> Array:
+        return self._standard_scores @ positive_inverse(self._maximum.information)
+
+    @property
+    def _intensity(self) -> Intensity:
+        return self._smooth_intensity(
+            self._maximum.params, self._problem.original, self._row_influence
+        )
+
     def _row_residuals(self, kind: str) -> tuple[Array, Any, Array]:
         rows, back = np.arange(self.nobs), self._problem.to_original
         if kind == "standardized":
@@ -146,9 +156,7 @@ class AFTFit(DistributionFit, LikelihoodRegression):
         if kind == "score":
             values[:, self._estimable] = np.linalg.solve(back.T, self._standard_scores.T).T
         else:
-            values[:, self._estimable] = (
-                self._standard_scores @ positive_inverse(self._maximum.information) @ back.T
-            )
+            values[:, self._estimable] = self._row_influence() @ back.T
         if kind == "dfbetas":
             values /= np.sqrt(np.diag(self._model_cov))
         return values, self._names, rows

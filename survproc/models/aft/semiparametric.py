@@ -5,56 +5,43 @@ of that estimate and, independently, through the coefficients; the second part i
 baselines recomputed one standard error away in each direction.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from survproc.data.paths import Paths, read_paths
 from survproc.data.predictors import NewRows
 from survproc.data.values import probabilities
-from survproc.engine.arrays import Array, ratio, scatter
+from survproc.engine.arrays import Array, ratio
 from survproc.engine.clustered import cumulative_sandwich
 from survproc.engine.linalg import matrix_root
+from survproc.engine.nonsmooth import secant_slope
 from survproc.engine.segments import Segments
 from survproc.models.aft.base import AcceleratedFit, prediction_table
 from survproc.models.aft.clock import Ageing, Clock
-from survproc.models.aft.rank_scores import EVERY, Aged, RankProblem
+from survproc.models.aft.intensity import RankIntensity
+from survproc.models.aft.rank_scores import EVERY, SECANT_WIDTH, Aged, RankProblem
 from survproc.results.base import result
 from survproc.results.curves import Curves
+from survproc.results.intensity import Intensity
 from survproc.results.model import RowHazard, time_frame
-from survproc.results.predicted import Layout, Timeline, predicted_curves
+from survproc.results.predicted import BaselineJumps, Layout, Timeline, predicted_curves
 from survproc.results.summary import Summary
 
 
 @dataclass(frozen=True)
-class AgedJumps:
-    """Jumps of predicted cumulative hazards, and ``shifts``: their totals' moves with β."""
+class AgedJumps(BaselineJumps):
+    """``shifts`` holds, for each independent error of β, the move of every point's total."""
 
-    layout: Layout
-    hazard: Array
-    hazard_se: Array
     shifts: list[Array]
 
-    def cumulative(self) -> tuple[Array, Array]:
-        layout = self.layout
-        variance = layout.accumulate(self.hazard_se[layout.slot] ** 2)
-        variance += sum(layout.spread(shift) ** 2 for shift in self.shifts)
-        return layout.accumulate(self.hazard[layout.slot]), np.sqrt(variance)
-
-    def loadings(self, coefficients: Array) -> sparse.csr_array:
-        layout, count = self.layout, len(self.layout.points)
-        curve, weights = layout.points.owner[layout.real], coefficients[layout.real]
-        noise = sparse.csr_array(
-            (weights * self.hazard_se[layout.slot], (curve, layout.slot)),
-            shape=(count, len(self.hazard)),
-        )
-        steps = (s - layout.points.previous(s, 0.0) for s in map(layout.spread, self.shifts))
-        shared = [scatter(curve, count, weights, step[layout.real])[:, None] for step in steps]
-        return sparse.hstack([noise, *map(sparse.csr_array, shared)], format="csr")
+    def slopes(self) -> Iterator[Array]:
+        for shift in map(self.layout.spread, self.shifts):
+            yield (shift - self.layout.points.previous(shift, 0.0))[self.layout.real]
 
 
 @result
@@ -88,6 +75,8 @@ class SemiparametricAFTFit(AcceleratedFit):
     _centres: Array
     _to_standard: Array
     _offset_centre: float
+
+    _RESIDUALS = (*AcceleratedFit._RESIDUALS, "dfbeta", "dfbetas")
 
     @cached_property
     def _aged(self) -> Aged:
@@ -132,6 +121,27 @@ class SemiparametricAFTFit(AcceleratedFit):
             return baseline(own, age) + rate[own] * np.maximum(age - timeline.end[own], 0.0)
 
         return cumulative
+
+    @cached_property
+    def _row_influence(self) -> Array:
+        slope = secant_slope(
+            lambda b: self._problem.at(b).score, self._beta, SECANT_WIDTH * self._root
+        )
+        return -self._aged.row_scores() @ np.linalg.pinv(slope).T
+
+    @property
+    def _intensity(self) -> Intensity:
+        return RankIntensity(
+            self._aged, self._beta, SECANT_WIDTH * self._root, lambda: self._row_influence
+        )
+
+    def _row_residuals(self, kind: str) -> tuple[Array, Any, Array]:
+        if not kind.startswith("dfbeta"):
+            return super()._row_residuals(kind)
+        slopes = self._ratios().index
+        changes = pd.DataFrame(self._row_influence @ self._to_standard.T, columns=list(self._names))
+        unit = self.bse if kind == "dfbetas" else 1 + 0 * self.bse
+        return (changes / unit)[slopes].to_numpy(), list(slopes), np.arange(self.nobs)
 
     def _expected(self) -> Array:
         return self._aged.risk.integrate(self._aged.hazard)
@@ -183,7 +193,7 @@ class SemiparametricAFTFit(AcceleratedFit):
         shifts = [
             (total(self._beta + step) - total(self._beta - step)) / 2 for step in self._root.T
         ]
-        return AgedJumps(layout, self._aged.hazard, self._hazard_se, shifts)
+        return AgedJumps(layout, self._aged.hazard, self._hazard_se, np.ones(len(since)), shifts)
 
     def baseline(self, *, conf_type: str = "log") -> Curves:
         """The cumulative hazard of each stratum with covariates and offset at zero."""

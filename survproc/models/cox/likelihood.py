@@ -5,7 +5,7 @@ Efron's rule treats d tied events as d steps. At step j each tied row still coun
 the tied rows, and from a few sums over j. Breslow's rule is the case in which nothing is tied.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -124,6 +124,13 @@ class Moments:
         self.relief = self.hazard[ties.slots] * self.fu
         self.hazard[ties.slots] *= self.u
 
+    def of_columns(self, columns: Array) -> "Moments":
+        """The same risk sets, with means and slopes taken of other columns than x."""
+        other = object.__new__(Moments)
+        shared = {name: value for name, value in vars(self).items() if not hasattr(Moments, name)}
+        vars(other).update(shared, model=replace(self.model, x=columns))
+        return other
+
     @cached_property
     def mean(self) -> Array:
         sums = self.model.risk.sum(self.weighted, self.model.x)
@@ -221,13 +228,14 @@ class Moments:
             variance[self.model.ties.slots] *= self._tied.uu
         return np.sqrt(variance) / self.total
 
-    def expected_slope(self) -> Array:
+    def expected_slope(self, emphasis: Array | None = None) -> Array:
         """The derivative of each row's expected events, with the baseline following along."""
         risk, ties = self.model.risk, self.model.ties
-        slope = self.model.x * self.exposure()[:, None]
-        slope -= risk.integrate(self.hazard_slope, self.hazard)
+        factor = np.ones((risk.size, 1)) if emphasis is None else emphasis[:, None]
+        slope = self.model.x * self.exposure(emphasis)[:, None]
+        slope -= risk.integrate(self.hazard_slope * factor, self.hazard)
         if ties is not None:
-            slope += ties.of_rows(self.relief_slope)
+            slope += ties.of_rows(self.relief_slope * factor[ties.slots])
         slope *= self.risk_score[:, None]
         return slope
 
@@ -236,8 +244,9 @@ class Moments:
         risk = self.model.risk
         return self.model.x[risk.event_rows] - self.event_mean[risk.event_slots]
 
-    def scores(self) -> Array:
-        """Each row's share of the score, before weighting."""
-        scores = -self.expected_slope()
-        scores[self.model.risk.event_rows] += self.schoenfeld()
+    def scores(self, emphasis: Array | None = None) -> Array:
+        """Each row's share of the score, before weighting, with an optional factor at each slot."""
+        risk, scores = self.model.risk, -self.expected_slope(emphasis)
+        factor = 1.0 if emphasis is None else emphasis[risk.event_slots, None]
+        scores[risk.event_rows] += self.schoenfeld() * factor
         return scores

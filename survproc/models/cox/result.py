@@ -10,15 +10,17 @@ from survproc.data.paths import Paths, read_paths
 from survproc.data.predictors import NewRows
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array
-from survproc.engine.linalg import matrix_root, quadratic_form, spans
+from survproc.engine.linalg import matrix_root, positive_inverse, quadratic_form, spans
 from survproc.engine.newton import Derivatives, Maximum
 from survproc.errors import DataError, check_alpha, check_choice
 from survproc.models.cox.estimation import CoxProblem, profile_limits
+from survproc.models.cox.intensity import ProportionalIntensity
 from survproc.models.cox.likelihood import Moments
 from survproc.models.cox.prediction import Baseline, PredictedJumps
 from survproc.results.base import result
 from survproc.results.curves import Curves
 from survproc.results.hypothesis import chi_squared_table
+from survproc.results.intensity import Intensity
 from survproc.results.model import RowHazard, time_frame
 from survproc.results.predicted import Layout, Timeline, predicted_curves
 from survproc.results.regression import LikelihoodRegression
@@ -202,6 +204,15 @@ class CoxFit(LikelihoodRegression):
         score = np.exp(np.minimum(self._log_risk(paths.rows)[1], _MAX_LOG_RISK))
         return lambda rows, times: score[rows] * baseline(stratum[rows], times)
 
+    @cached_property
+    def _intensity(self) -> Intensity:
+        if self.ties == "exact":
+            raise DataError(
+                'Under ties="exact" a row has no score. Refit with ties="efron" to check.'
+            )
+        inverse = positive_inverse(self._maximum.information)
+        return ProportionalIntensity(self._moments, self._sample.stratum, inverse)
+
     def _horizon(self, paths: Paths) -> Array:
         return self._baseline.timeline.end[paths.rows.stratum]
 
@@ -213,8 +224,9 @@ class CoxFit(LikelihoodRegression):
     def _jumps(self, paths: Paths, given: Any = None) -> PredictedJumps:
         x, log_risk = self._log_risk(paths.rows)
         layout = Layout.along(self._baseline.timeline, paths, self._given_paths(given, paths))
+        base, score = self._baseline, np.exp(np.minimum(log_risk, _MAX_LOG_RISK))
         return PredictedJumps(
-            self._baseline, layout, x, np.exp(np.minimum(log_risk, _MAX_LOG_RISK))
+            layout, base.hazard, base.hazard_se, score, x, base.hazard_slope, base.root
         )
 
     def baseline(self, *, conf_type: str = "log") -> Curves:

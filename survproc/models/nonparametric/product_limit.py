@@ -15,6 +15,7 @@ from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, ratio, scatter
 from survproc.engine.clustered import cumulative_sandwich
 from survproc.engine.risksets import RiskSets
+from survproc.engine.row_paths import RowPaths
 from survproc.errors import DataError, check_alpha, check_choice
 from survproc.results.curves import Curves, IndependentJumps
 from survproc.results.followup import FollowUp
@@ -36,6 +37,17 @@ class ClusteredJumps:
         gain = coefficients * self.gain
         influence = self.risk.at_events(gain) - self.risk.integrate(gain * self.hazard)
         return sparse.csr_array((self.weights * influence, (self.curve, self.cluster)))
+
+    def paths(self, curve: int, points: Array) -> Array:
+        rows, ones = np.flatnonzero(self.curve == curve), np.ones((len(self.curve), 1))
+        jump, drift = (
+            self.risk.at_events(self.gain)[:, None],
+            (self.gain * self.hazard)[:, None, None],
+        )
+        paths = RowPaths(self.risk, self.curve, jump, ones, drift).at(rows, points[None] + 1)
+        return scatter(
+            self.cluster[rows], self.cluster.max() + 1, self.weights[rows], paths[..., 0]
+        )
 
 
 def curve_groups(sample: Sample) -> Groups | None:
@@ -114,6 +126,7 @@ def estimate_curves(
         _se=se,
         _end=risk.times[risk.strata.offsets[1:] - 1],
         _errors=errors,
+        _sample=None if reverse else sample,
         _facts=tuple(facts),
         _time_unit=response.time_unit,
         _counts={"at_risk": at_risk, "events": events, "censored": losses},

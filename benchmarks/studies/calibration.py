@@ -1,0 +1,145 @@
+"""Size and power of the checks of fit, for every model."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import survproc as sp
+from studies import Rejections, study
+from studies.designs import CENSORING, PLAIN, ROWS, entering_late, subjects, switching
+from survproc import diagnostics, simulate
+
+COLUMNS = (
+    "Residual process",
+    "Functional form",
+    "Left-out covariate",
+    "Link",
+    "Score process",
+    "Proportional hazards",
+)
+SIZE, POWER = Rejections("size", COLUMNS, 0.05), Rejections("power", COLUMNS, None)
+WEIBULL = stats.weibull_min(1.5, scale=1.5)
+N = 200
+
+# How to draw from each model, and how to fit it.
+COX = partial(simulate.cox, effects={"x": 1, "g": -0.5}, baseline=WEIBULL)
+ADDITIVE = partial(simulate.additive, effects={"x": 0.6, "g": 0.3}, baseline=stats.expon(scale=2.5))
+ACCELERATED = partial(simulate.aft, effects={"x": -1, "g": 0.5}, baseline=WEIBULL)
+MODELS = {
+    "Nelson–Aalen": (
+        partial(simulate.cox, baseline=WEIBULL),
+        lambda f, d, **o: sp.nelson_aalen(f.split("~")[0], d, **o),
+    ),
+    "Cox": (COX, sp.cox),
+    "Aalen": (ADDITIVE, partial(sp.aalen)),
+    "Aalen WLS, constant g": (ADDITIVE, partial(sp.aalen, method="wls", constant="g")),
+    "Weibull AFT": (ACCELERATED, sp.aft),
+    "Rank AFT": (ACCELERATED, sp.rank_aft),
+    "Buckley–James": (ACCELERATED, partial(sp.buckley_james, draws=20)),
+}
+
+
+def sample(rng, draw, design, n):
+    """Data, the left side of the formula, and the options of the fit."""
+    table = {"delayed entry": entering_late, "time-varying": switching}.get(design, subjects)(
+        rng, n
+    )
+    id = "id" if "id" in table else None
+    table["left_out"] = rng.normal(size=n)[table.index]
+    if design == "clustered":
+        # Each subject appears twice: the strongest dependence that leaves the model right.
+        data = draw(table, censoring=CENSORING, rng=rng).rename_axis("pair").reset_index()
+        return data.loc[data.index.repeat(2)], PLAIN, {"cluster": "pair"}
+    if design == "inspections":
+        return (
+            draw(table, censoring=simulate.inspection([0.4, 0.8, 1.2, 2, 3]), rng=rng),
+            "Interval(lower, upper) ~ ",
+            {},
+        )
+    if design == "heavy ties":
+        data = draw(table, censoring=simulate.random_censoring(rng.integers(1, 17, n) / 4), rng=rng)
+        return data.assign(time=np.ceil(data["time"] * 4) / 4), PLAIN, {}
+    recurrent = design == "recurrent"
+    censoring = simulate.random_censoring(stats.uniform(0.2, 2)) if recurrent else CENSORING
+    data = draw(table, censoring=censoring, id=id, recurrent=recurrent, rng=rng)
+    return (data, ROWS, {"id": "id"}) if id or recurrent else (data, PLAIN, {})
+
+
+def pvalues(fit, rng, timed=True, **options):
+    options = {"draws": 199, "rng": rng, "progress": False, **options}
+    found = {"Left-out covariate": diagnostics.functional_form(fit, "left_out", **options)}
+    if timed:
+        found["Residual process"] = diagnostics.residual_process(fit, "x > 0.5", **options)
+    if not isinstance(fit, sp.Curves):
+        found["Functional form"] = diagnostics.functional_form(fit, "x", **options)
+        found["Link"] = diagnostics.link_function(fit, **options)
+        if timed and len(fit.params):
+            found["Score process"] = diagnostics.score_process(fit, **options)
+    if isinstance(fit, sp.CoxFit):
+        found["Proportional hazards"] = diagnostics.proportional_hazards(fit, robust=fit._robust)
+    return {name: check.pvalue for name, check in found.items()}
+
+
+def trial(rng, draw, model, design="right-censored", n=N, **options):
+    data, left, settings = sample(rng, draw, design, n)
+    return pvalues(model(left + "x + g", data, **settings), rng, design != "inspections", **options)
+
+
+DESIGNS = {
+    "Nelson–Aalen": ["heavy ties", "delayed entry", "recurrent"],
+    "Cox": ["heavy ties", "delayed entry", "recurrent", "time-varying", "clustered"],
+    "Aalen": ["heavy ties", "delayed entry", "recurrent"],
+    "Aalen WLS, constant g": [],
+    "Weibull AFT": ["inspections", "delayed entry", "recurrent"],
+    "Rank AFT": ["heavy ties", "delayed entry", "recurrent"],
+    "Buckley–James": ["heavy ties"],
+}
+for name, (draw, model) in MODELS.items():
+    for design in ["right-censored", *DESIGNS[name]]:
+        study(f"{name}, {design}", SIZE)(partial(trial, draw=draw, model=model, design=design))
+study("Cox, n = 3000", SIZE)(partial(trial, draw=COX, model=sp.cox, n=3000))
+for name in "Cox", "Weibull AFT":
+    small = Rejections("small samples", COLUMNS, None)
+    study(f"{name}, n = 30", small, (1000,))(
+        partial(trial, draw=MODELS[name][0], model=MODELS[name][1], n=30)
+    )
+
+
+@study('Weibull AFT, n = 30, method="simulate"', Rejections("small samples", COLUMNS, None), (400,))
+def refitting(rng):
+    data, left, _ = sample(rng, ACCELERATED, "right-censored", 30)
+    check = diagnostics.residual_process(
+        sp.aft(left + "x + g", data), "x > 0.5", method="simulate", draws=19, rng=rng
+    )
+    return {"Residual process": check.pvalue}
+
+
+def crossing(table, **options):
+    """x is harmful at first and later harmless."""
+    early = table.assign(id=np.arange(len(table)), start=0.0, stop=0.7, harm=2.5 * table["x"])
+    rows = simulate.cox(
+        pd.concat([early, early.assign(start=0.7, stop=np.inf, harm=0.0)]),
+        {"harm": 1},
+        baseline=WEIBULL,
+        **options | {"id": "id"},
+    )
+    return rows.groupby("id").last().rename(columns={"stop": "time"})
+
+
+BENT = {"abs(x - 0.5)": 3, "g": 0.3}
+LOGNORMAL = partial(simulate.aft, effects={"x": -2, "g": 1}, baseline=stats.lognorm(0.5, scale=1.5))
+PROPORTIONAL = partial(
+    simulate.cox, effects={"x": 2, "g": -1.5}, baseline=stats.lognorm(0.7, scale=0.8)
+)
+for name, (draw, model) in {
+    "Cox, V-shaped effect": (partial(COX, effects=BENT), sp.cox),
+    "Aalen, V-shaped effect": (partial(ADDITIVE, effects=BENT), sp.aalen),
+    "Weibull AFT, V-shaped effect": (partial(ACCELERATED, effects={"abs(x - 0.5)": -2}), sp.aft),
+    "Rank AFT, V-shaped effect": (partial(ACCELERATED, effects={"abs(x - 0.5)": -2}), sp.rank_aft),
+    "Cox, effect that ends": (crossing, sp.cox),
+    "Cox, lognormal AFT lives": (LOGNORMAL, sp.cox),
+    "Rank AFT, Cox lives": (PROPORTIONAL, sp.rank_aft),
+}.items():
+    study(name, POWER, (200,))(partial(trial, draw=draw, model=model))

@@ -1,0 +1,358 @@
+"""Graphical checks. Each returns a `Chart`, with ``plot()`` and ``to_frame()``."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survproc.data.paths import Paths
+from survproc.data.tables import listing
+from survproc.diagnostics.inputs import (
+    as_model,
+    covariate,
+    grouping,
+    indicators,
+    risk_scores,
+    time_axis,
+)
+from survproc.engine.arrays import Array
+from survproc.engine.multipliers import grid_points
+from survproc.engine.risksets import RiskSets
+from survproc.engine.segments import Segments
+from survproc.engine.times import TimeGrid
+from survproc.errors import DataError, check_count
+from survproc.results.charts import Chart, Panel, Series
+from survproc.results.model import FittedModel
+
+_MOST_SMOOTHED = 20_000
+
+
+def _diagonal(top: float) -> Series:
+    return Series("guide", np.array([0, top]), np.array([0, top]))
+
+
+def _level(x: Array) -> Series:
+    return Series("guide", np.array([np.nanmin(x), np.nanmax(x)]), np.zeros(2))
+
+
+def _subject_counts(fit: FittedModel, subject: Any) -> tuple[Array, Array, Array]:
+    sample, paths = fit._sample, Paths.of_sample(fit._sample)
+    labels = pd.Index(paths.labels, tupleize_cols=False)
+    rows = np.flatnonzero(labels.isin([subject])[paths.curve])
+    if len(rows) == 0:
+        raise DataError(f"The fit has no subject {subject!r}; it has {listing(labels)}.")
+    start, stop = paths.start[rows, None], paths.stop[rows, None]
+    times = np.union1d(np.linspace(0, stop.max(), 200), stop)
+    hazard, start = fit._row_hazard(paths), np.where(start > 0, start, -np.inf)
+    expected = hazard(rows[:, None], np.clip(times, start, stop)) - hazard(rows[:, None], start)
+    return times, sample.response.event[rows] @ (1.0 * (stop <= times)), expected.sum(axis=0)
+
+
+def compensator(fit: Any, subjects: Any = None) -> Chart:
+    """N(t), the fitted compensator and their difference: summed, or for the listed subjects.
+
+    Subjects are named by id, or by row label if the fit has none.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> fit = sp.cox("Surv(start, stop, event) ~ rx", sp.datasets.load("bladder"), id="id")
+    >>> sp.diagnostics.compensator(fit, subjects=[9, 15]).to_frame().columns.tolist()
+    ['curve', 'time', 'observed', 'expected', 'residual']
+    """
+    fit, clock = as_model(fit), None
+    _ = fit._sample.grid
+    curves: dict[Any, tuple[Array, Array, Array]]
+    if subjects is None:
+        observed, expected = fit._intensity.counts(np.ones((fit.nobs, 1)))
+        curves, clock = (
+            {"all": (fit._intensity.times, observed[:, 0], expected[:, 0])},
+            fit._intensity.clock,
+        )
+    else:
+        chosen = (
+            subjects
+            if isinstance(subjects, list | np.ndarray | pd.Index | pd.Series | range)
+            else [subjects]
+        )
+        curves = {subject: _subject_counts(fit, subject) for subject in chosen}
+    frames, panels = [], []
+    for name, (times, observed, expected) in curves.items():
+        columns = {"observed": observed, "expected": expected, "residual": observed - expected}
+        frames.append(pd.DataFrame({"curve": [name] * len(times), "time": times, **columns}))
+        layers = [
+            Series("steps", np.append(0, times), np.append(0, y), label)
+            for label, y in columns.items()
+        ]
+        title = "" if subjects is None else f"Subject {name}"
+        panels.append(
+            Panel(time_axis(fit, clock), "Events", [_level(np.append(0, times)), *layers], title)
+        )
+    reading = "Under a right model the residual is a martingale: it wanders about zero."
+    return Chart(
+        _title="Counting process and compensator",
+        _reading=reading,
+        _frame=pd.concat(frames, ignore_index=True),
+        _panels=panels,
+    )
+
+
+def _by_group(
+    title: str,
+    reading: str,
+    curves: dict[str, tuple[Array, Array]],
+    columns: tuple[str, str],
+    panel: Panel,
+) -> Chart:
+    frames = [
+        pd.DataFrame({"curve": name, columns[0]: x, columns[1]: y})
+        for name, (x, y) in curves.items()
+    ]
+    return Chart(
+        _title=title, _reading=reading, _frame=pd.concat(frames, ignore_index=True), _panels=[panel]
+    )
+
+
+def arjas(fit: Any, by: Any = None) -> Chart:
+    """Expected against observed events in each group, at the group's own events.
+
+    ``by`` is as in `residual_process`.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> fit = sp.cox("Surv(time, status) ~ karno", sp.datasets.load("veteran"))
+    >>> ax = sp.diagnostics.arjas(fit, by="karno > 60").plot()
+    """
+    fit = as_model(fit)
+    names, codes = grouping(fit, by)
+    observed, expected = fit._intensity.counts(indicators(codes, len(names)))
+    own = np.diff(observed, axis=0, prepend=0.0) > 0
+    curves = {
+        name: (observed[own[:, j], j], expected[own[:, j], j]) for j, name in enumerate(names)
+    }
+    layers = [
+        Series("line", np.append(0, x), np.append(0, y), name) for name, (x, y) in curves.items()
+    ]
+    panel = Panel("Observed events", "Expected events", [_diagonal(observed.max()), *layers])
+    return _by_group(
+        "Arjas plot",
+        "A right model keeps every group near the diagonal.",
+        curves,
+        ("observed", "expected"),
+        panel,
+    )
+
+
+def _nelson_aalen(risk: RiskSets, weights: Array) -> Array:
+    return risk.strata.cumsum(risk.sum_events(weights) / risk.sum(weights))
+
+
+def _group_hazards(fit: FittedModel, by: Any) -> dict[str, tuple[Array, Array]]:
+    (names, codes), sample = grouping(fit, by), fit._sample
+    risk = RiskSets.build(sample.grid, sample.response.event, codes + 1, len(names) + 1)
+    hazard = _nelson_aalen(risk, sample.weights)
+    return {
+        name: (risk.times[risk.strata[j + 1]], hazard[risk.strata[j + 1]])
+        for j, name in enumerate(names)
+    }
+
+
+def parallel_hazards(fit: Any, by: Any = None) -> Chart:
+    """Each group's log Nelson–Aalen curve: a vertical shift apart if hazards are proportional.
+
+    The curves are not adjusted for other covariates. ``by`` is as in `residual_process`.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> fit = sp.cox("Surv(time, status) ~ sex", sp.datasets.load("lung"))
+    >>> ax = sp.diagnostics.parallel_hazards(fit, by="sex").plot()
+    """
+    fit = as_model(fit)
+    curves = {
+        name: (times, np.log(hazard)) for name, (times, hazard) in _group_hazards(fit, by).items()
+    }
+    panel = Panel(
+        time_axis(fit),
+        "Log cumulative hazard",
+        [Series("steps", *xy, name) for name, xy in curves.items()],
+    )
+    reading = "Under proportional hazards the curves are a constant vertical distance apart."
+    return _by_group("Log cumulative hazards", reading, curves, ("time", "log_hazard"), panel)
+
+
+def shifted_hazards(fit: Any, by: Any = None) -> Chart:
+    """Each group's Nelson–Aalen curve on log time: a horizontal shift apart under acceleration.
+
+    The curves are not adjusted for other covariates. ``by`` is as in `residual_process`.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> fit = sp.aft("Surv(time, status) ~ sex", sp.datasets.load("lung"))
+    >>> ax = sp.diagnostics.shifted_hazards(fit, by="sex").plot()
+    """
+    fit = as_model(fit)
+    curves = _group_hazards(fit, by)
+    layers = [
+        Series("steps", t[t > 0], hazard[t > 0], name) for name, (t, hazard) in curves.items()
+    ]
+    panel = Panel(time_axis(fit), "Cumulative hazard", layers, log_x=True)
+    reading = "If covariates accelerate time the curves are a constant horizontal distance apart."
+    return _by_group("Cumulative hazards on log time", reading, curves, ("time", "hazard"), panel)
+
+
+def cox_snell(fit: Any) -> Chart:
+    """The Nelson–Aalen curve of the Cox–Snell residuals, which follows the diagonal in a right model.
+
+    A subject's rows add up, and start again after each event. It is a weak check of a Cox or
+    additive fit, whose baseline bends to the data.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> fit = sp.aft("Surv(time, status) ~ sex", sp.datasets.load("lung"))
+    >>> ax = sp.diagnostics.cox_snell(fit).plot()
+    """
+    fit = as_model(fit)
+    _ = fit._sample.grid
+    paths = Paths.of_sample(fit._sample)
+    subject, event = paths.curve[paths.order], fit._observed()[paths.order] > 0
+    ends = np.flatnonzero(event | (np.append(subject[1:], -1) != subject))
+    spells = np.maximum(
+        Segments(np.append(0, ends + 1)).cumsum(fit._expected()[paths.order])[ends], 0.0
+    )
+    risk = RiskSets.build(TimeGrid.build(None, spells), event[ends])
+    hazard = _nelson_aalen(risk, fit._sample.weights[paths.order][ends])
+    layers = [
+        _diagonal(risk.times.max()),
+        Series("steps", np.append(0, risk.times), np.append(0, hazard)),
+    ]
+    return Chart(
+        _title="Cox–Snell residuals",
+        _reading="Under a right model the curve follows the diagonal, loosely at its far end.",
+        _frame=pd.DataFrame({"residual": risk.times, "hazard": hazard}),
+        _panels=[Panel("Cox–Snell residual", "Cumulative hazard of the residuals", layers)],
+    )
+
+
+def martingale_residuals(fit: Any, variable: Any, *, span: float = 2 / 3) -> Chart:
+    """Martingale residuals against a covariate, with a lowess curve that hints at the missing shape.
+
+    ``span`` is the share of the rows in each local fit.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> fit = sp.cox("Surv(time, death) ~ age", sp.datasets.load("pbc"))
+    >>> ax = sp.diagnostics.martingale_residuals(fit, "log(bili)").plot()
+    """
+    from statsmodels.nonparametric.smoothers_lowess import lowess
+
+    fit = as_model(fit)
+    if not 0 < span <= 1:
+        raise DataError(f"span={span!r} must be a share of the rows, between 0 and 1.")
+    name, values = covariate(fit._sample, variable)
+    rows = np.argsort(values, kind="stable")[: np.count_nonzero(~np.isnan(values))]
+    x, y, weights = (
+        values[rows],
+        (fit._observed() - fit._expected())[rows],
+        fit._sample.weights[rows],
+    )
+    # lowess takes no weights, so it is given weighted means of neighbouring rows.
+    starts = np.append(
+        0,
+        grid_points(weights, _MOST_SMOOTHED if (weights == 1).all() else len(x) // 4 + 3)[:-1] + 1,
+    )
+    mean_x, mean_y = (
+        np.add.reduceat(weights * v, starts) / np.add.reduceat(weights, starts) for v in (x, y)
+    )
+    with np.errstate(all="ignore"):
+        # Robustness steps would discount the long lower tail, and with it the zero mean.
+        curve = lowess(mean_y, mean_x, frac=span, it=0, delta=0.005 * np.ptp(x), is_sorted=True)
+    smooth = np.interp(x, *curve.T)
+    return Chart(
+        _title="Martingale residuals",
+        _reading="Where the smooth is above zero, the model expects too few events.",
+        _frame=pd.DataFrame(
+            {"value": x, "residual": y, "smooth": smooth}, fit._sample.table.index[rows]
+        ),
+        _panels=[
+            Panel(
+                name,
+                "Martingale residual",
+                [Series("points", x, y), _level(x), Series("line", x, smooth)],
+            )
+        ],
+    )
+
+
+def _scatter_with_worst(x: Array, values: pd.Series, worst: int) -> list[Series]:
+    check_count("worst", worst, 0)
+    y = values.to_numpy()
+    top = np.argsort(-np.abs(y), kind="stable")[:worst]
+    return [
+        Series("points", x, y),
+        _level(x),
+        Series("labels", x[top], y[top], texts=tuple(map(str, values.index[top]))),
+    ]
+
+
+def deviance_residuals(fit: Any, *, worst: int = 3) -> Chart:
+    """Deviance residuals against the risk score, by subject if there are ids, the worst labelled.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> fit = sp.cox("Surv(time, status) ~ age + sex", sp.datasets.load("lung"))
+    >>> ax = sp.diagnostics.deviance_residuals(fit).plot()
+    """
+    fit = as_model(fit)
+    ids, scores = fit._sample.ids, risk_scores(fit)
+    residuals = fit.residuals("deviance", collapse=ids is not None)
+    if ids is not None:
+        scores = np.bincount(ids.codes, scores) / np.bincount(ids.codes)
+    frame = pd.DataFrame({"risk_score": scores, "residual": residuals.to_numpy()}, residuals.index)
+    return Chart(
+        _title="Deviance residuals",
+        _reading="Far above zero, the event came too early for the model; far below, too late.",
+        _frame=frame.iloc[np.argsort(-np.abs(residuals.to_numpy()), kind="stable")],
+        _panels=[
+            Panel("Risk score", "Deviance residual", _scatter_with_worst(scores, residuals, worst))
+        ],
+    )
+
+
+def influence(fit: Any, *, worst: int = 3) -> Chart:
+    """How far each row, or subject, moves each coefficient, in standard errors; the worst labelled.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> fit = sp.cox("Surv(time, status) ~ age + sex", sp.datasets.load("lung"))
+    >>> figure = sp.diagnostics.influence(fit).plot()
+    """
+    fit = as_model(fit)
+    by_subject = fit._sample.ids is not None
+    if "dfbetas" not in fit._RESIDUALS or not fit._sample.x.size:
+        raise DataError(
+            "Influence needs coefficients with row scores, as in a Cox, AFT or rank fit."
+        )
+    changes = fit.residuals("dfbetas", collapse=by_subject).dropna(axis=1, how="all")
+    position, axis = np.arange(len(changes)), "Subject, in order" if by_subject else "Row, in order"
+    panels = [
+        Panel(
+            axis,
+            "Change (standard errors)",
+            _scatter_with_worst(position, column, worst),
+            str(name),
+        )
+        for name, column in changes.items()
+    ]
+    return Chart(
+        _title="Influence on the coefficients",
+        _reading="Leaving a row out would move the coefficient by about minus its value.",
+        _frame=changes.iloc[np.argsort(-changes.abs().max(axis=1).to_numpy(), kind="stable")],
+        _panels=panels,
+    )

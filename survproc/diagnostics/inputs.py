@@ -1,0 +1,122 @@
+"""What a check is given: a fit, and columns or groups of its rows."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survproc.data.expressions import Expression, awkward_name_hint
+from survproc.data.groups import Groups
+from survproc.data.predictors import complete_rows
+from survproc.data.reading import caller_names
+from survproc.data.sample import Sample
+from survproc.data.tables import Table
+from survproc.data.values import numbers, require_finite
+from survproc.engine.arrays import Array
+from survproc.errors import DataError
+from survproc.models.cox.fit import fit_cox
+from survproc.models.nonparametric.product_limit import curve_groups
+from survproc.results.curves import Curves, IndependentJumps
+from survproc.results.model import FittedModel
+
+_MOST_LEVELS = 10
+_MOST_GROUPS = 30
+
+
+def as_model(fit: Any) -> FittedModel:
+    """Nelson–Aalen curves are a Cox model with no covariates and a stratum for each curve."""
+    if isinstance(fit, Curves) and fit._sample is not None:
+        sample = fit._sample
+        sample = replace(sample, predictors=replace(sample.predictors, strata=curve_groups(sample)))
+        return fit_cox(sample, "breslow", not isinstance(fit._errors, IndependentJumps), fit.alpha)
+    model = getattr(fit, "_regression", fit)
+    if not isinstance(model, FittedModel):
+        raise DataError(
+            "A check needs a fit, such as that of sp.cox, sp.aalen, sp.aft or sp.nelson_aalen, not "
+            f"{type(fit).__name__}."
+        )
+    return model
+
+
+def _evaluate(sample: Sample, source: Any, option: str) -> tuple[str, pd.Series, Array, Table]:
+    """The name, the values where known, which rows those are, and their table."""
+    table = sample.table.fork()
+    if not isinstance(source, str):
+        name = table.resolve(option, source)
+        expression, label = (
+            Expression(name, "_column0", (name,)),
+            str(getattr(source, "name", None) or option),
+        )
+    elif source in table:
+        expression, label = Expression(source, "_column0", (source,)), source
+    else:
+        try:
+            expression, label = Expression.bind(source, table, caller_names()), source
+        except DataError as error:
+            raise DataError(awkward_name_hint(source, table) or str(error)) from None
+    known = complete_rows(table, list(expression.columns))
+    if not known.any():
+        raise DataError(f"{label} is missing in every row of the fit.")
+    table = table.keep(known)
+    return label, expression.series(table), known, table
+
+
+def covariate(sample: Sample, source: Any) -> tuple[str, Array]:
+    """A column, expression or array as numbers, NaN where it is missing."""
+    names, values = sample.predictors.design.names, np.full(len(sample), np.nan)
+    if isinstance(source, str) and source in names and source not in sample.table:
+        return source, sample.x[:, names.index(source)]
+    label, column, known, table = _evaluate(sample, source, "covariate")
+    values[known] = numbers(label, column, table)
+    require_finite(label, values[known], table)
+    return label, values
+
+
+def quartiles(name: str, values: Array, weights: Array) -> tuple[list[str], Array]:
+    cuts = np.quantile(values, [0.25, 0.5, 0.75], weights=weights, method="inverted_cdf")
+    cuts = (
+        np.unique(cuts[cuts < values.max()]) if cuts[0] < values.max() else np.unique(values)[-2:-1]
+    )
+    texts = [f"{cut:.4g}" for cut in cuts]
+    inner = [f"{low} < {name} ≤ {high}" for low, high in pairwise(texts)]
+    return [f"{name} ≤ {texts[0]}", *inner, f"{name} > {texts[-1]}"], np.searchsorted(cuts, values)
+
+
+def risk_scores(fit: FittedModel) -> Array:
+    """Scores in which rows that differ only by rounding are tied."""
+    scores = fit._risk_order()
+    size = np.abs(scores).max()
+    return np.round(scores / size, 11) * size if size else scores
+
+
+def grouping(fit: FittedModel, by: Any) -> tuple[list[str], Array]:
+    """Group names and codes; -1 where ``by`` is missing. A measurement is cut at its quartiles."""
+    sample = fit._sample
+    if by is None:
+        scores = risk_scores(fit)
+        if np.ptp(scores) == 0:
+            return ["all"], np.zeros(len(sample), dtype=np.intp)
+        labels, codes = quartiles("risk", scores, sample.weights)
+        return [f"risk group {number + 1} of {len(labels)}" for number in range(len(labels))], codes
+    label, column, known, table = _evaluate(sample, by, "by")
+    groups, codes = Groups.of({label: column}, table), np.full(len(sample), -1)
+    if len(groups) > _MOST_LEVELS and column.dtype.kind in "iuf":
+        labels, codes[known] = quartiles(label, column.to_numpy(dtype=float), sample.weights[known])
+        return labels, codes
+    if len(groups) > _MOST_GROUPS:
+        raise DataError(
+            f"by= gives {len(groups):,} groups. Merge them into {_MOST_GROUPS} at most."
+        )
+    codes[known] = groups.codes
+    return groups.labels, codes
+
+
+def indicators(codes: Array, count: int) -> Array:
+    return 1.0 * (codes[:, None] == np.arange(count))
+
+
+def time_axis(fit: FittedModel, clock: str | None = None) -> str:
+    unit = fit._sample.response.time_unit
+    return (clock or "Time") + (f" ({unit})" if unit else "")

@@ -1,0 +1,261 @@
+"""`diagnose`: run every check that applies, allow for their number, and say what to do next."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survproc.diagnostics.cumulative import (
+    functional_form,
+    link_function,
+    residual_process,
+    score_process,
+)
+from survproc.diagnostics.inputs import as_model, risk_scores
+from survproc.diagnostics.proportionality import drift_scores, proportional_hazards
+from survproc.diagnostics.result import OVERALL, Check
+from survproc.engine.multipliers import generator, tracked
+from survproc.errors import DataError, check_alpha
+from survproc.models.cox.result import CoxFit
+from survproc.models.nonparametric.logrank import adjust_pvalues
+from survproc.results.base import Result, result
+from survproc.results.charts import Panel, Series, draw
+from survproc.results.model import FittedModel
+from survproc.results.summary import Summary, format_pvalue
+
+_PANELS = 5
+
+
+@dataclass(frozen=True)
+class _Line:
+    """One test: its row in a check's table, its panel there, and what a failure means."""
+
+    kind: str
+    term: str
+    check: Check
+    row: str
+    panel: str
+    finding: str
+
+    @property
+    def pvalue(self) -> float:
+        return float(self.check._table["pvalue"][self.row])
+
+
+@result
+class Diagnosis(Result):
+    """The result of `diagnose`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        One row per test: check, term, statistic, pvalue and Holm's adjusted_pvalue.
+    findings : list of str
+        What failed, worst first, each with a next step.
+    """
+
+    alpha: float
+    _formula: str
+    _lines: list[_Line]
+    _table: pd.DataFrame
+    _notes: tuple[str, ...]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self._table.copy()
+
+    @property
+    def _worst_first(self) -> list[int]:
+        return np.argsort(self._table["pvalue"].to_numpy(), kind="stable").tolist()
+
+    @property
+    def findings(self) -> list[str]:
+        adjusted = self._table["adjusted_pvalue"].to_numpy()
+        found = [
+            f"{self._lines[i].finding} (adjusted p = {format_pvalue(adjusted[i])})"
+            for i in self._worst_first
+            if adjusted[i] <= self.alpha
+        ]
+        return found or [
+            f"None of the {len(adjusted)} checks found a misfit at the {100 * self.alpha:g}% level. "
+            "That is absence of evidence: small samples, and faults of other kinds, can slip through."
+        ]
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw all adjusted p-values, and the pictures of the five least satisfied checks."""
+        adjusted = np.maximum(self._table["adjusted_pvalue"].to_numpy(), 1e-6)
+        shown = sorted(self._worst_first[:14])
+        names = tuple(f"{self._lines[i].kind}: {self._lines[i].term}" for i in shown)
+        layers = [
+            Series("guide", np.full(2, self.alpha), np.array([-1, len(shown)])),
+            Series("bars", adjusted[shown], adjusted[shown] <= self.alpha, texts=names),
+        ]
+        panels = [Panel("Adjusted p-value", "", layers, "All checks", log_x=True)]
+        room = _PANELS if ax is None else np.size(ax) - 1
+        for line in (self._lines[i] for i in self._worst_first[:room]):
+            panel = line.check._content[1][line.panel]
+            panels.append(replace(panel, title=f"{line.kind.capitalize()}\n{panel.title}"))
+        return draw(panels, ax)
+
+    def summary(self) -> Summary:
+        table = self.table.set_index("check")
+        return Summary("Diagnosis", [self._formula], [table], [*self.findings, *self._notes])
+
+
+def _proportionality(fit: CoxFit) -> Iterator[_Line]:
+    check: Any = proportional_hazards(fit, robust=fit._robust)
+    score, covariance, _ = drift_scores(fit, check._g, robust=False)
+    drift = np.zeros(len(fit._params))
+    drift[fit._estimable] = score / np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    for term in (term for term in fit._terms if term.name in check._table.index):
+        j = term.first + int(np.argmax(np.abs(drift[term.columns]) + fit._estimable[term.columns]))
+        clear = term.last - term.first == 1 and abs(fit.tvalues.iloc[j]) > 2
+        verb = ("fades" if drift[j] * fit._params[j] < 0 else "grows") if clear else "changes"
+        finding = f"The effect of {term.name} {verb} with time: stratify on it, or try sp.aalen"
+        yield _Line("proportional hazards", term.name, check, term.name, fit._names[j], finding)
+
+
+def _constancy(fit: Any, options: dict[str, Any]) -> Iterator[_Line]:
+    check = score_process(fit, **options)
+    advice = (
+        "leave it out of constant="
+        if hasattr(fit, "cumulative")
+        else "let the scale depend on it, or try sp.cox or sp.aalen"
+    )
+    for name in check._table.index.drop(OVERALL):
+        finding = f"One coefficient does not describe {name} at all times: {advice}"
+        yield _Line("score process", name, check, name, name, finding)
+
+
+def _measurements(fit: FittedModel) -> list[str]:
+    """The columns that enter as numbers and have enough values to bend."""
+    sample = fit._sample
+    factors = (f for f in sample.predictors.design.factors.values() if f.levels is None)
+    names = dict.fromkeys(name for factor in factors for name in factor.expression.columns)
+    return [
+        n
+        for n in names
+        if sample.table.column(n).dtype.kind in "iuf" and sample.table.column(n).nunique() > 2
+    ]
+
+
+def _shapes(fit: FittedModel, options: dict[str, Any]) -> Iterator[_Line]:
+    for name in _measurements(fit):
+        quoted = name if name.isidentifier() else f'Q("{name}")'
+        plain = (
+            quoted in fit._sample.predictors.design.factors
+            and fit._sample.table.column(name).min() > 0
+        )
+        remedy = f"log({quoted}) or " * bool(plain) + f"bs({quoted}, df=4)"
+        finding = f"The effect of {name} has the wrong shape: try {remedy}"
+        yield _Line(
+            "functional form", name, functional_form(fit, name, **options), name, name, finding
+        )
+    if len(fit._sample.predictors.design.columns) > 1 and len(np.unique(risk_scores(fit))) > 2:
+        finding = (
+            "The risk score is off for some subjects: mend any shapes first, then try "
+            "interactions or another model"
+        )
+        yield _Line("link", "risk score", link_function(fit, **options), "link", "link", finding)
+
+
+def _over_time(fit: FittedModel, options: dict[str, Any]) -> Iterator[_Line]:
+    if not fit._intensity.complete:
+        check = residual_process(fit, np.full(fit.nobs, "all"), **options)
+        when = check._table["at time"].iloc[0]
+        finding = (
+            f"The fitted distribution misses the events, most by time {when:.4g}: try "
+            "sp.compare_distributions, or a model with a free baseline"
+        )
+        yield _Line("distribution", "all", check, OVERALL, check._table.index[0], finding)
+    if np.ptp(risk_scores(fit)) > 0:
+        check = residual_process(fit, **options)
+        group = check._table["pvalue"].drop(OVERALL).idxmin()
+        when = check._table["at time"][group]
+        finding = (
+            f"Events stray from the fit in {group}, most by time {when:.4g}: mend the other "
+            "findings, or try another model"
+        )
+        if check._table["statistic"].any():
+            yield _Line("residual process", "risk groups", check, OVERALL, group, finding)
+
+
+def diagnose(
+    fit: Any,
+    *,
+    method: str = "auto",
+    draws: int | None = None,
+    rng: Any = 0,
+    progress: bool | None = None,
+    alpha: float | None = None,
+) -> Diagnosis:
+    """Run the checks that apply to a fit, and report what fails with a next step.
+
+    They test proportional hazards or constant coefficients, the shape of each measurement, the
+    link, a parametric distribution, and residual processes by risk group. P-values are adjusted
+    by Holm's method. Passing them all does not show that a model is right.
+
+    Parameters
+    ----------
+    method, draws, rng, progress, alpha
+        See `diagnostics.residual_process`. By default there are enough draws for any one test to
+        stay significant after the adjustment.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> fit = sp.cox("Surv(time, status) ~ karno + age", sp.datasets.load("veteran"))
+    >>> sp.diagnose(fit).findings[0]
+    'The effect of karno fades with time: stratify on it, or try sp.aalen (adjusted p = ...)'
+    """
+    fit = as_model(fit)
+    alpha = fit.alpha if alpha is None else alpha
+    check_alpha(alpha)
+    most_tests = 2 * fit._sample.x.shape[1] + 3
+    draws = max(1000, int(5 * most_tests / alpha)) if draws is None else draws
+    options = {
+        "method": method,
+        "draws": draws,
+        "rng": generator(rng),
+        "progress": False,
+        "alpha": alpha,
+    }
+    timed, point = fit._sample.response.upper is None, fit._draws is None
+    has_slopes = any(fit._estimable[term.columns].any() for term in fit._terms)
+    stages = []
+    if has_slopes and timed and point:
+        stages.append(
+            _proportionality(fit) if isinstance(fit, CoxFit) else _constancy(fit, options)
+        )
+    if point:
+        stages.append(_shapes(fit, options))
+    if timed:
+        stages.append(_over_time(fit, options))
+    lines = list(
+        tracked((line for stage in stages for line in stage), most_tests, "Checking", progress)
+    )
+    if not lines:
+        raise DataError(
+            "No check applies to this fit as it stands. To test a covariate that it leaves out, use "
+            "sp.diagnostics.residual_process(fit, by=...) or functional_form."
+        )
+    table = pd.DataFrame(
+        [
+            (line.kind, line.term, line.check._table["statistic"][line.row], line.pvalue)
+            for line in lines
+        ],
+        columns=["check", "term", "statistic", "pvalue"],
+    )
+    table["adjusted_pvalue"] = adjust_pvalues(table["pvalue"].to_numpy(), "holm")
+    notes = list(
+        dict.fromkeys(
+            note for line in lines for note in line.check.notes if "construction" not in note
+        )
+    )
+    if len(lines) / (draws + 1) > alpha:
+        notes.append(f"With {draws} draws no simulated test can stay significant after adjustment.")
+    return Diagnosis(
+        alpha=alpha, _formula=fit.formula, _lines=lines, _table=table, _notes=tuple(notes)
+    )

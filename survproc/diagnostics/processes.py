@@ -1,0 +1,256 @@
+"""Cumulative sums of martingale residuals, over time or over a covariate, and their tests."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survproc.diagnostics.null_law import martingale_test, multiplier_draws, refitted
+from survproc.diagnostics.result import OVERALL, Check, ProcessCheck
+from survproc.engine.arrays import Array, ratio
+from survproc.engine.multipliers import generator, grid_points, simulated_pvalue, suprema
+from survproc.engine.times import dense_ranks
+from survproc.errors import DataError, check_alpha, check_choice, check_count
+from survproc.results.base import percent
+from survproc.results.charts import Panel, Series
+from survproc.results.intensity import Linearisation
+from survproc.results.model import FittedModel
+from survproc.results.summary import format_pvalue
+
+_SHOWN_PATHS = 30
+_FEW_EVENTS = 50
+_FEW_CLUSTERS = 50
+_POSTERIOR_DRAWS = 400
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str
+    draws: int
+    rng: Any
+    progress: bool | None
+    alpha: float | None
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("auto", "multiplier", "simulate"))
+        check_count("draws", self.draws)
+        if self.alpha is not None:
+            check_alpha(self.alpha)
+
+
+@dataclass(frozen=True)
+class OverTime:
+    """``Σ w a M(t)`` for each column of ``a``."""
+
+    a: Array
+
+    def observe(self, fit: FittedModel, rows: Any = slice(None)) -> tuple[Array, Array]:
+        intensity = fit._intensity
+        return intensity.times, np.subtract(*intensity.counts(self.a[rows]))
+
+    def grid(self, fit: FittedModel, points: int) -> Array:
+        width = self.a.shape[1]
+        most = max(600 // width, 20) if points <= 2000 else int(np.clip(200 // width, 20, 50))
+        return grid_points(np.ones(points), min(most, 200) if fit._intensity.complete else points)
+
+    def linearise(self, fit: FittedModel, at: Array) -> Linearisation:
+        return fit._intensity.linearise(self.a, at)
+
+
+@dataclass(frozen=True)
+class OverCovariate:
+    """``Σ w M 1(z ≤ x)``. With no ``z`` it is each fit's own risk score."""
+
+    z: Array
+    own_score: Any = None
+
+    def observe(self, fit: FittedModel, rows: Any = slice(None)) -> tuple[Array, Array]:
+        z = self.z[rows] if self.own_score is None else self.own_score(fit)
+        known, residuals = ~np.isnan(z), fit._sample.weights * (fit._observed() - fit._expected())
+        levels, ranks = dense_ranks(z[known])
+        return levels, np.bincount(ranks, residuals[known]).cumsum()[:, None]
+
+    def grid(self, fit: FittedModel, points: int) -> Array:
+        return grid_points(
+            np.ones(points), int(np.clip(4_000_000 // fit._intensity.cells, 12, 100))
+        )
+
+    def linearise(self, fit: FittedModel, at: Array) -> Linearisation:
+        return fit._intensity.linearise(1.0 * (self.z[:, None] <= at), None)
+
+
+@dataclass(frozen=True)
+class Null:
+    """Simulated paths (draws, grid points, columns) and their suprema (draws, columns)."""
+
+    paths: Array
+    largest: Array
+    how: str
+
+
+def _null_law(
+    fit: FittedModel, process: Any, x: Array, grid: Array, width: int, options: Options
+) -> Null:
+    rng, draws = generator(options.rng), options.draws
+    if options.method == "simulate":
+
+        def measure(again: FittedModel, rows: Array) -> Array:
+            own_x, values = process.observe(again, rows)
+            on_grid = np.pad(values, ((1, 0), (0, 0)))[
+                np.searchsorted(own_x, x[grid], side="right")
+            ]
+            return np.vstack([on_grid, np.abs(values).max(axis=0)])
+
+        found = refitted(fit, measure, draws, rng, options.progress)
+        return Null(found[:, :-1], found[:, -1], f"{draws:,} refits to data drawn from the fit")
+    linear = process.linearise(fit, x[grid])
+    paths = multiplier_draws(fit, linear, len(grid) * width, draws, rng, options.progress).reshape(
+        draws, -1, width
+    )
+    largest = np.column_stack([suprema(paths[..., j], grid, rng) for j in range(width)])
+    return Null(paths, largest, f"{draws:,} multiplier draws")
+
+
+def _overall(observed: Array, simulated: Array) -> tuple[Array, Array]:
+    """The largest of the suprema, each in units of its mean under the model."""
+    unit = simulated.mean(axis=0)
+    return ratio(observed, unit).max(axis=-1), ratio(simulated, unit).max(axis=-1)
+
+
+def _posterior(fit: Any, a: Array, x: Array, options: Options) -> tuple[Array, Array, Array, Array]:
+    """Draws of the process, their suprema, and those of martingales with the same compensators."""
+    intensity, rng = fit._intensity, generator(options.rng)
+    chosen = fit._draws.T[
+        grid_points(np.ones(fit._draws.shape[1]), min(options.draws, _POSTERIOR_DRAWS))
+    ]
+    expected = np.array([intensity.expected(params, a, x) for params in chosen])
+    paths = intensity.counts(a)[0] - expected
+    steps = np.sqrt(np.maximum(np.diff(expected, axis=1, prepend=0.0), 0.0))
+    replicates = np.cumsum(steps * rng.standard_normal(steps.shape), axis=1)
+    return paths, np.abs(paths).max(axis=1), replicates, np.abs(replicates).max(axis=1)
+
+
+def _limits_of_the_test(fit: FittedModel, options: Options) -> list[str]:
+    sample, notes = fit._sample, []
+    events = float(sample.weights @ fit._observed())
+    if options.method != "simulate" and events < _FEW_EVENTS and fit._draws is None:
+        notes.append(
+            f"With only {events:.0f} events these large-sample p-values are rough. "
+            'method="simulate" is more reliable.'
+        )
+    if sample.clusters is not None and len(sample.clusters) < _FEW_CLUSTERS:
+        notes.append(f"With only {len(sample.clusters)} clusters these p-values are rough.")
+    if not fit.converged:
+        notes.append("The fit did not converge, so this check may mislead.")
+    return notes
+
+
+def check_process(
+    fit: FittedModel,
+    process: OverTime | OverCovariate,
+    names: list[str],
+    options: Options,
+    *,
+    title: str,
+    axis: str,
+    quantity: str,
+    grouped: bool = False,
+) -> Check:
+    """Test each curve by its supremum. ``grouped`` curves are R_S, which may be martingales."""
+    (x, values), alpha = process.observe(fit), options.alpha or fit.alpha
+    largest, grid, notes = (
+        np.abs(values).max(axis=0),
+        process.grid(fit, len(x)),
+        _limits_of_the_test(fit, options),
+    )
+    a = process.a if isinstance(process, OverTime) else np.ones((fit.nobs, 1))
+    steps = spread = None
+    if grouped and options.method == "auto" and not fit._robust:
+        steps = fit._intensity.variance_steps(a)
+    if grouped and fit._draws is not None:
+        if options.method != "auto":
+            raise DataError("A Bayesian fit is checked on its posterior draws: leave out method=.")
+        paths, own, replicates, others = _posterior(fit, a, x, options)
+        null = Null(replicates, others, f"{len(paths)} posterior draws")
+        spread, values = (
+            np.quantile(paths, [alpha / 2, 1 - alpha / 2], axis=0),
+            np.median(paths, axis=0),
+        )
+        largest, pvalues, overall = (
+            np.abs(values).max(axis=0),
+            simulated_pvalue(own, others),
+            _overall(own, others),
+        )
+        notes.append("These are posterior predictive p-values, which are conservative.")
+    else:
+        null = _null_law(fit, process, x, grid, len(names), options)
+        # A process that the estimating equations pin to zero holds nothing but rounding noise.
+        pinned = largest <= 1e-8 * np.sqrt((fit._sample.weights * fit._observed()) @ a**2 + 1e-300)
+        if pinned.any():
+            fixed = ", ".join(np.array(names, dtype=object)[pinned])
+            notes.append(
+                f"The model fits {fixed} exactly by construction, so there is nothing to test."
+            )
+        largest, null = (
+            largest * ~pinned,
+            Null(null.paths * ~pinned, null.largest * ~pinned, null.how),
+        )
+        pvalues, overall = simulated_pvalue(largest, null.largest), _overall(largest, null.largest)
+    bounds, overall_pvalue, how = (
+        np.quantile(null.largest, 1 - alpha, axis=0),
+        simulated_pvalue(*overall),
+        null.how,
+    )
+    if steps is not None:
+        exact, limits = martingale_test(largest, steps, alpha)
+        pvalues, bounds, how = (
+            np.where(largest > 0, exact, 1.0),
+            limits * (largest > 0),
+            "martingale theory",
+        )
+        # Two groups that mirror each other make a single test.
+        if len(names) == 1 or (len(names) == 2 and np.allclose(values[:, 0], -values[:, 1])):
+            overall_pvalue = pvalues.min()
+        else:
+            how += f", and {null.how} for all groups at once"
+
+    place = "time" if isinstance(process, OverTime) else "value"
+    columns = {
+        "statistic": largest,
+        f"at {place}": x[np.abs(values).argmax(axis=0)],
+        "bound": bounds,
+        "pvalue": pvalues,
+    }
+    table = pd.DataFrame(columns, names)
+    if isinstance(process, OverTime):
+        worst = table.iloc[int(np.argmax(ratio(largest, bounds)))]
+        table.loc[OVERALL] = [*worst.iloc[:3], overall_pvalue]
+    frame = pd.DataFrame(
+        {
+            "curve": np.repeat(np.array(names, dtype=object), len(x)),
+            place: np.tile(x, len(names)),
+            "estimate": values.T.ravel(),
+        }
+    ).assign(lower=-np.repeat(bounds, len(x)), upper=np.repeat(bounds, len(x)))
+    if spread is not None:
+        frame["posterior_lower"], frame["posterior_upper"] = (limit.T.ravel() for limit in spread)
+
+    panels = {}
+    for j, name in enumerate(names):
+        ends = np.array([0.0 if place == "time" else x[0], x[-1]])
+        layers = [Series("guide", ends, np.tile([-bounds[j], bounds[j]], (2, 1)))]
+        if spread is None:
+            layers.append(Series("cloud", x[grid], null.paths[:_SHOWN_PATHS, :, j].T))
+        else:
+            layers.append(Series("band", x, spread[..., j].T))
+        layers.append(Series("steps", np.append(ends[0], x), np.append(0.0, values[:, j])))
+        # A skewed covariate would crowd the picture into one corner.
+        skewed = place == "value" and x[0] > 0 and x[-1] > 50 * x[0]
+        panels[name] = Panel(
+            axis, quantity, layers, f"{name} (p = {format_pvalue(pvalues[j])})", skewed
+        )
+    facts = (fit.formula, f"Suprema and their simultaneous {percent(alpha)} bounds, from {how}")
+    return ProcessCheck(
+        notes=tuple(notes), _title=title, _facts=facts, _table=table, _frame=frame, _panels=panels
+    )
