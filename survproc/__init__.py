@@ -1,6 +1,6 @@
 """Survival and reliability analysis built on counting processes."""
 
-from survproc import datasets, diagnostics, simulate
+from survproc import datasets, diagnostics, reliability, simulate
 from survproc.data.episodes import gaps_to_calendar, merge_episodes, split_episodes
 from survproc.diagnostics.overview import diagnose
 from survproc.errors import ConvergenceWarning, DataError
@@ -14,8 +14,10 @@ from survproc.models.aft.result import AFTFit
 from survproc.models.aft.semiparametric import SemiparametricAFTFit
 from survproc.models.cox.fit import cox
 from survproc.models.cox.result import CoxFit
+from survproc.models.nonparametric.life_table import life_table, life_table_from_counts
 from survproc.models.nonparametric.logrank import logrank, pairwise_logrank
 from survproc.models.nonparametric.product_limit import kaplan_meier, mean_cumulative, nelson_aalen
+from survproc.models.nonparametric.turnbull import turnbull
 from survproc.results.curves import Curves
 from survproc.results.hypothesis import HypothesisTest
 from survproc.results.process import CountingProcess, counting_process
@@ -45,12 +47,16 @@ __all__ = [
     "diagnostics",
     "gaps_to_calendar",
     "kaplan_meier",
+    "life_table",
+    "life_table_from_counts",
     "logrank",
     "mean_cumulative",
     "merge_episodes",
     "nelson_aalen",
     "pairwise_logrank",
     "rank_aft",
+    "reliability",
     "simulate",
     "split_episodes",
+    "turnbull",
 ]

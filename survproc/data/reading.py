@@ -26,7 +26,12 @@ Role = Literal["groups", "covariates", "with intercept"]
 
 def caller_names() -> Mapping[str, Any]:
     frame = user_frame()[0]
-    return ChainMap(frame.f_locals, frame.f_globals)
+    scopes = [frame.f_locals]
+    # A comprehension has a frame of its own, which hides the names around it.
+    while frame.f_back and frame.f_code.co_name.endswith(("comp>", "<genexpr>")):
+        frame = frame.f_back
+        scopes.append(frame.f_locals)
+    return ChainMap(*scopes, frame.f_globals)
 
 
 def read_sample(

@@ -2,27 +2,18 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from survproc.data.paths import Paths
-from survproc.data.predictors import Predictors
-from survproc.data.response import Response
-from survproc.data.sample import Sample
-from survproc.engine.arrays import Array, expand_ranges, running_count, scatter
+from survproc.engine.arrays import Array, running_count, scatter
 from survproc.engine.multipliers import OVERSHOOT, multiplier_paths, tracked
-from survproc.engine.segments import Segments
-from survproc.engine.times import TimeGrid, dense_ranks
 from survproc.errors import ConvergenceWarning, DataError
-from survproc.models.nonparametric.product_limit import estimate_curves
 from survproc.results.intensity import Linearisation
 from survproc.results.model import FittedModel
-from survproc.simulate.censoring import Censoring
-from survproc.simulate.events import draw_episodes
+from survproc.simulate.redrawing import Redrawer
 
 _BLOCK_CELLS = 1 << 18
 
@@ -100,80 +91,6 @@ def martingale_test(largest: Array, steps: Array, alpha: float) -> tuple[Array, 
     critical = optimize.brentq(lambda x: _brownian_tail(np.array([x]))[0] - alpha, 0.1, 40)
     pvalues = _brownian_tail(np.minimum((largest + shortfall) / sd, 37.0))
     return np.minimum(pvalues, 1.0), critical * sd - shortfall
-
-
-@dataclass(frozen=True)
-class Redrawer:
-    """New outcomes for the subjects of a fit, followed up as they were.
-
-    A subject who was censored keeps that time. One whose event ended follow-up gets a later
-    censoring time from the reverse Kaplan–Meier curve, and keeps its last covariates until then.
-    """
-
-    fit: FittedModel
-    rows: Array
-    paths: Paths
-    final: Array
-
-    @classmethod
-    def of(cls, fit: FittedModel) -> "Redrawer":
-        sample = fit._sample
-        _ = sample.grid
-        if sample.clusters is not None or not sample.whole_weights:
-            raise DataError(
-                'method="simulate" draws independent subjects, which clusters and sampling weights '
-                'are not. Use method="multiplier".'
-            )
-        # A frequency stands for that many subjects.
-        rows, copy = expand_ranges(np.zeros(len(sample), np.intp), sample.weights.astype(np.intp))
-        subject = dense_ranks(sample.unit_codes[rows] * (copy.max() + 1) + copy)[1]
-        response = sample.response
-        start = np.zeros(len(rows)) if response.start is None else response.start[rows]
-        outcomes = Response(
-            start, response.stop[rows], response.event[rows], None, sample.grid.take(rows)
-        )
-        paths = Paths.of_sample(sample.with_rows(rows, outcomes, np.ones(len(rows)), subject))
-        return cls(
-            fit, rows, paths, paths.order[Segments.from_codes(paths.curve, 1).offsets[1:] - 1]
-        )
-
-    def samples(self, rng: np.random.Generator) -> Iterator[tuple[Sample, Array]]:
-        """Endless samples, each with the fit's row behind every one of its own."""
-        fit, sample, paths, final = self.fit, self.fit._sample, self.paths, self.final
-        ends, stop = paths.stop[final], paths.stop.copy()
-        open_ended = sample.response.event[self.rows[final]] & (not sample.recurrent)
-        pooled = replace(sample, groups=None, predictors=Predictors.none())
-        censoring = estimate_curves(
-            pooled, "", "", survival=True, conf_type="log", alpha=0.05, robust=False, reverse=True
-        )
-        times, left = np.append(censoring._time, np.inf), np.append(1.0, censoring._estimate)
-        so_far = left[np.searchsorted(times, ends)]
-        stop[final] = np.inf
-        hazard = fit._row_hazard(replace(paths, stop=stop), for_simulation=True)
-        stop = np.minimum(stop, np.maximum(fit._horizon(paths), paths.stop))
-        seen, paths = sample.risk.times, replace(paths, stop=stop)
-        # Heavily tied times were rounded up, so the simulated ones are too.
-        rounded = (
-            np.unique(seen)
-            if len(seen) < 0.5 * sample.event_weight
-            and fit._intensity.complete
-            and not fit._intensity.clock
-            else None
-        )
-        while True:
-            later = times[np.searchsorted(-left[1:], -so_far * rng.random(len(ends)), side="right")]
-            rule = Censoring(_distribution=np.where(open_ended, np.maximum(later, ends), ends))
-            new = draw_episodes(hazard, paths, rule, sample.recurrent, rng)
-            begin, end = new.start, new.stop
-            if rounded is not None and not sample.recurrent:
-                ceiling = np.append(rounded, np.inf)[np.searchsorted(rounded, end)]
-                end = np.where(new.event & (ceiling <= stop[new.row]), ceiling, end)
-            start = None if sample.response.start is None else begin
-            response = Response(
-                start, end, new.event, None, TimeGrid.build(start, end, timefix=False)
-            )
-            rows = self.rows[new.row]
-            yield sample.with_rows(rows, response, np.ones(len(rows)), paths.curve[new.row]), rows
 
 
 def refitted(

@@ -12,6 +12,7 @@ from survproc.engine.arrays import Array, ratio
 from survproc.engine.multipliers import generator, grid_points, simulated_pvalue, suprema
 from survproc.engine.times import dense_ranks
 from survproc.errors import DataError, check_alpha, check_choice, check_count
+from survproc.models.aft.base import AcceleratedFit
 from survproc.results.base import percent
 from survproc.results.charts import Panel, Series
 from survproc.results.intensity import Linearisation
@@ -73,7 +74,7 @@ class OverCovariate:
 
     def grid(self, fit: FittedModel, points: int) -> Array:
         return grid_points(
-            np.ones(points), int(np.clip(4_000_000 // fit._intensity.cells, 12, 100))
+            np.ones(points), int(np.clip(4_000_000 // fit._intensity.cells, 12, 250))
         )
 
     def linearise(self, fit: FittedModel, at: Array) -> Linearisation:
@@ -141,6 +142,12 @@ def _limits_of_the_test(fit: FittedModel, options: Options) -> list[str]:
         )
     if sample.clusters is not None and len(sample.clusters) < _FEW_CLUSTERS:
         notes.append(f"With only {len(sample.clusters)} clusters these p-values are rough.")
+    event_times = sample.response.stop[sample.response.event]
+    if isinstance(fit, AcceleratedFit) and 0 < len(np.unique(event_times)) < 0.2 * min(events, 200):
+        notes.append(
+            "The times are heavily tied. Rounded times are not accelerated ones, so this test rejects "
+            "too often: fit them as Interval(lower, upper) with sp.aft."
+        )
     if not fit.converged:
         notes.append("The fit did not converge, so this check may mislead.")
     return notes

@@ -11,8 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from survproc.engine.arrays import Array
-from survproc.engine.linalg import matrix_root
+from survproc.engine.arrays import Array, ratio
 from survproc.errors import DataError
 
 _Item = TypeVar("_Item")
@@ -43,8 +42,11 @@ def multiplier_paths(influences: Iterable[Array], draws: int, rng: np.random.Gen
     covariance: Any = 0.0
     for block in influences:
         covariance = covariance + block.T @ block
-    # A symmetric root is unique, so a seed gives the same draws in whatever order the units come.
-    return rng.standard_normal((draws, len(covariance))) @ matrix_root(covariance).T
+    # The factor is unique, so a seed gives the same draws in whatever order the units come.
+    size = np.sqrt(np.diag(covariance))
+    correlation = ratio(covariance, np.outer(size, size))
+    np.fill_diagonal(correlation, 1 + 1e-9)
+    return rng.standard_normal((draws, len(size))) @ (np.linalg.cholesky(correlation).T * size)
 
 
 def grid_points(weights: Array, most: int) -> Array:

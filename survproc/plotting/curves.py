@@ -28,7 +28,7 @@ def draw_curve(
         time, lower, upper = np.repeat(time[1:], 2)[1:-1], np.repeat(lower, 2), np.repeat(upper, 2)
     if intervals:
         ax.fill_between(time, lower, upper, color=style["color"], alpha=0.15, linewidth=0)
-    if censoring and curves._counts is not None:
+    if censoring and curves._counts is not None and "censored" in curves._counts:
         marked = run.start + np.flatnonzero(curves._counts["censored"][run] > 0)
         marked = marked[canvas.thinned(len(marked), 300)]
         ax.plot(

@@ -71,7 +71,7 @@ def with_band(
     clocks, shapes = [], []
     for curve, window in enumerate(windows):
         variance = se[window] ** 2
-        if curves._counts is not None:
+        if curves._counts is not None and "at_risk" in curves._counts:
             size = curves._counts["at_risk"][curves._points[curve]].max()
         else:
             size = 1 / np.median(variance) if len(window) else 1.0

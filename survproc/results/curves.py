@@ -92,7 +92,7 @@ class Curves(Result):
     _errors: Errors | None = None
     _facts: tuple[str, ...] = ()
     _time_unit: str | None = None
-    # Columns at_risk, events and censored, and the rows behind them, if counted from data.
+    # Further columns, such as at_risk, events and censored, and the rows behind them.
     _counts: dict[str, Array] | None = None
     _followup: FollowUp | None = None
     _sample: Sample | None = None

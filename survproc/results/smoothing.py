@@ -88,14 +88,10 @@ class Smoother:
         z = normal_quantile(self.curves.alpha)
         if self.kind == "signed":
             return estimate, se, *limits(estimate, se, z, "signed", "plain")
-        # A boundary kernel can dip below zero, where only a plain interval makes sense.
-        clipped = np.maximum(estimate, 0.0)
-        logs, plain = (limits(clipped, se, z, "positive", scale) for scale in ("log", "plain"))
-        return (
-            clipped,
-            se,
-            *(np.where(clipped > se / 2, a, b) for a, b in zip(logs, plain, strict=True)),
-        )
+        # A boundary kernel can dip to zero and below, where a log interval would explode.
+        rate = np.maximum(estimate, 0.0)
+        lower, upper = limits(rate, se, z, "positive", "log")
+        return rate, se, lower, np.fmin(upper, rate + 2 * z * se)
 
 
 def smoothed(curves: Curves, bandwidth: Any) -> Curves:
@@ -114,7 +110,7 @@ def smoothed(curves: Curves, bandwidth: Any) -> Curves:
     if not isinstance(curves._errors, IndependentJumps) and curves._kind == "signed":
         variance = jumps**2
 
-    settings = np.full((3, len(points)), np.nan)
+    settings = np.full((4, len(points)), np.nan)
     for curve in range(len(points)):
         at = points[curve].start + np.flatnonzero(usable[points[curve]])
         if len(at) < 2:
@@ -131,14 +127,16 @@ def smoothed(curves: Curves, bandwidth: Any) -> Curves:
                 (local > _THIN_RISK_SET * np.median(local)) & (time > np.median(time))
             )
             high = time[thin[0] - 1] if len(thin) else high
+        shown = min(high, time[-1 - min(3, len(time) // 10)])
         settings[:, curve] = (
             low,
             high,
+            shown,
             bandwidth or choose_bandwidth(time, jumps[at], spread, low, high),
         )
     if np.isnan(settings).all():
         raise DataError("Smoothing needs at least two event times.")
-    low, high, widths = settings
+    low, high, last_shown, widths = settings
     kind: Kind = "signed" if curves._kind == "signed" else "positive"
     quantity = {"signed": "Effect on the hazard", "positive": "Hazard"}[kind]
     shown = ", ".join(f"{width:.4g}" for width in widths[:10])
@@ -146,7 +144,7 @@ def smoothed(curves: Curves, bandwidth: Any) -> Curves:
         Smoother(curves, jumps, low, high, widths, kind),
         curves._labels,
         low,
-        high,
+        last_shown,
         alpha=curves.alpha,
         conf_type="plain" if kind == "signed" else "log",
         _title=f"Smoothed {quantity.lower()}",

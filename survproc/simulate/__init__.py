@@ -8,6 +8,7 @@ from survproc.simulate.censoring import (
     type_ii,
     type_iii,
 )
+from survproc.simulate.processes import doubly_stochastic, poisson, renewal
 from survproc.simulate.regression import additive, aft, cox, from_fit
 
 __all__ = [
@@ -15,9 +16,12 @@ __all__ = [
     "additive",
     "aft",
     "cox",
+    "doubly_stochastic",
     "from_fit",
     "inspection",
+    "poisson",
     "random_censoring",
+    "renewal",
     "type_i",
     "type_ii",
     "type_iii",

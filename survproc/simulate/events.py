@@ -13,7 +13,7 @@ from survproc.errors import DataError
 from survproc.results.model import RowHazard
 from survproc.simulate.censoring import Censoring
 
-_MAX_EVENTS = 50_000_000
+MAX_EVENTS = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def draw_episodes(
             stop > start, np.nan_to_num(hazard(order, stop) - before, nan=1e300), 0.0
         ).clip(0, 1e300)
     if recurrent:
-        if not amount.sum() < _MAX_EVENTS:
+        if not amount.sum() < MAX_EVENTS:
             raise DataError(
                 "Recurrent events would never end. Limit follow-up by type_i or random_censoring."
             )

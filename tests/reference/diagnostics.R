@@ -26,9 +26,9 @@ cumulative <- each_row(cases(data = c("lung", "pbc")), function(case) {
   form <- cum.residuals(proportional, d, cum.resid = 1, n.sim = 5000, max.point.func = nrow(d))
   scores <- gof(phreg(Surv(time, status) ~ age + x, d), n.sim = 10000)
   additive <- timereg::aalen(Surv(time, status) ~ x, d, max.time = 700, residuals = 1, n.sim = 0)
-  older <- cum.residuals(additive, d, cbind(old = d$age > 60, young = d$age <= 60) + 0, n.sim = 5000)
+  older <- cum.residuals(additive, d, cbind(old = d$age > 60, young = d$age <= 60) + 0, cum.resid = 0, n.sim = 5000)
   list(score = fingerprint(proportional$test.procProp[-1, -1]), score_supremum = unname(scores$res[, 1]),
-       timereg_pvalues = unname(proportional$pval.Prop), mets_pvalues = unname(scores$res[, 2]),
+       timereg_pvalues = unname(proportional$pval.Prop),
        form = unname(form$proc.cumz[[1]]), form_pvalue = form$pval.test[1],
        additive = fingerprint(older$cum[-1, -1]), additive_pvalues = unname(older$pval.testBeq0))
 })

@@ -22,12 +22,12 @@ from survproc.models.aft.clock import Clock
 from survproc.models.aft.distributional import DistributionFit, Prediction
 from survproc.models.aft.estimation import Problem, estimate, set_up
 from survproc.models.aft.fit import scale_formula
-from survproc.models.aft.intensity import SmoothIntensity
 from survproc.models.aft.laws import FAMILIES, Family, canonical_name
 from survproc.models.aft.paths import Course, Stretches, quadrature, survival_curves
 from survproc.models.aft.posterior import Posterior, law_of_draws, piecewise_problem, run_chains
 from survproc.results.base import percent, result
 from survproc.results.curves import Curves
+from survproc.results.intensity import Intensity
 from survproc.results.regression import redundancy_note, report
 from survproc.results.summary import Summary
 
@@ -132,7 +132,7 @@ class BayesAFTFit(DistributionFit):
         return by_step[np.unique(np.linspace(0, len(by_step) - 1, _PREDICTION_DRAWS).astype(int))].T
 
     @property
-    def _intensity(self) -> SmoothIntensity:
+    def _intensity(self) -> Intensity:
         def refuse() -> Array:
             raise DataError(
                 "This test needs a point estimate: refit with sp.aft or sp.rank_aft. For a Bayesian "

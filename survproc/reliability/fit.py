@@ -1,0 +1,317 @@
+"""`fit_life`, and the functions that fit several distributions at once."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from survproc.data.reading import read_sample
+from survproc.data.sample import Sample
+from survproc.data.values import durations
+from survproc.engine.arrays import Array
+from survproc.engine.linalg import positive_inverse
+from survproc.engine.multipliers import generator
+from survproc.engine.newton import Maximum
+from survproc.errors import ConvergenceWarning, DataError, check_alpha, check_choice, check_count
+from survproc.models.aft.estimation import set_up
+from survproc.models.aft.fit import ranking
+from survproc.models.aft.laws import FAMILIES, canonical_name
+from survproc.reliability import likelihood
+from survproc.reliability.forms import CATALOGUE, Form
+from survproc.reliability.life import LifeFit
+from survproc.reliability.likelihood import Found, LifeLikelihood
+from survproc.reliability.redrawing import samples_like
+from survproc.reliability.weibull_estimators import METHODS, ordered_lives, weibull_estimate
+from survproc.results.base import Result, result
+from survproc.results.regression import report
+from survproc.results.summary import Summary
+
+_SPELLINGS = {
+    "weibull3": "shifted_weibull",
+    "three_parameter_weibull": "shifted_weibull",
+    "mixture": "weibull_mixture",
+}
+# Below each number of units, the share of failures that maximum likelihood is advised to have.
+_ADVISED_SHARE = {7: 1.0, 10: 0.5, 20: 0.3, 50: 0.2, 100: 0.1}
+_BOOTSTRAP = 400
+
+
+def read_lives(formula: str, data: Any, *options: Any) -> Sample:
+    """A sample for a method that takes no covariates."""
+    sample = read_sample(formula, data, "with intercept", *options)
+    if (
+        sample.predictors.design.names != ("Intercept",)
+        or sample.strata is not None
+        or sample.predictors.offsets
+    ):
+        raise DataError("This takes no covariates: write Surv(time, event) alone, or use sp.aft.")
+    return sample
+
+
+def fit_life(
+    formula: str,
+    data: Any,
+    *,
+    dist: str = "weibull",
+    method: str = "mle",
+    components: int = 2,
+    right_truncation: Any = None,
+    weights: Any = None,
+    id: Any = None,
+    cluster: Any = None,
+    robust: bool | None = None,
+    missing: str = "drop",
+    time_unit: str | None = None,
+    timefix: bool = True,
+    alpha: float = 0.05,
+) -> LifeFit:
+    """Fit a life distribution to failure times.
+
+    Parameters
+    ----------
+    formula, data, weights, id, cluster, missing, time_unit, timefix
+        See `sp.aft`; there is no right side. Counts go in ``weights``, and a start time in the
+        formula is a left truncation.
+    dist : str
+        "exponential", "weibull", "shifted_weibull", "normal", "lognormal", "gamma", "logistic",
+        "loglogistic", "extreme", "pareto", "weibull_mixture" or "bathtub".
+    method : str
+        "mle", or for the Weibull "moments", "quantiles", "ols", "gls" or "rank_regression". Their
+        errors come from 400 samples drawn from the fit.
+    components : int
+        The number of Weibulls in a mixture.
+    right_truncation : number, str or array, optional
+        Units are in the data only because they failed by this time.
+    robust, alpha
+        See `sp.cox`.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> life = sp.reliability.fit_life("Surv(hours)", sp.datasets.load("aircon"), dist="weibull")
+    >>> life.params.round(3).to_dict()
+    {'scale': 89.558, 'shape': 0.925}
+    """
+    check_alpha(alpha)
+    check_count("components", components, 2)
+    sample, latest = (
+        read_lives(formula, data, weights, id, cluster, missing, time_unit, timefix),
+        None,
+    )
+    if right_truncation is not None:
+        table = sample.table.fork()
+        single = np.ndim(right_truncation) == 0 and not isinstance(right_truncation, str)
+        name = table.resolve(
+            "right_truncation", [right_truncation] * len(table) if single else right_truncation
+        )
+        latest = durations(name, table.column(name), table, sample.response.time_unit or "days")
+        latest[np.isnan(latest)] = np.inf
+    return _fit(sample, dist, method, components, latest, sample.wants_robust(robust), alpha)
+
+
+def point_estimate(
+    sample: Sample, dist: str, method: str, components: int, latest: Array | None
+) -> Found:
+    if method != "mle":
+        problem = set_up(sample, FAMILIES["weibull"])
+        model = LifeLikelihood(
+            Form(dist, problem.origin, np.diag(problem.to_original)), problem.likelihood
+        )
+        theta = _weibull_theta(model.form, sample, method)
+        return Found(
+            model, Maximum(theta, model(theta).loglik, np.eye(2), 0, np.zeros(2, dtype=bool))
+        )
+    if dist in FAMILIES:
+        return likelihood.location_scale(sample, dist, latest)
+    if dist == "weibull_mixture":
+        return likelihood.mixture(sample, components, latest)
+    return getattr(likelihood, dist)(sample, latest)
+
+
+def _weibull_theta(form: Form, sample: Sample, method: str) -> Array:
+    location, spread = weibull_estimate(method, *ordered_lives(sample))
+    return (np.array([location, np.log(spread)]) - form.origin) / form.stretch
+
+
+def _covariance(found: Found, sample: Sample, method: str, robust: bool) -> Array:
+    form, theta = found.likelihood.form, found.maximum.params
+    if method != "mle":
+        samples = samples_like(
+            sample,
+            lambda q: form.call("isf", theta, q),
+            lambda t: form.call("sf", theta, t),
+            generator(0),
+        )
+        # A Type I sample is fitted as if it were of Type II, so its redraws can be too.
+        return np.cov(
+            np.array([_weibull_theta(form, next(samples), method) for _ in range(_BOOTSTRAP)]).T
+        )
+    cov = positive_inverse(found.maximum.information)
+    if not robust:
+        return cov
+    influence = sample.unit_totals(found.likelihood.row_scores(theta)) @ cov
+    return influence.T @ influence
+
+
+def _advice(sample: Sample, form: Form, found: Maximum, method: str) -> list[str | None]:
+    if not found.converged:
+        remedy = {
+            "shifted_weibull": 'If the threshold falls without end, dist="extreme" is its limit.'
+        }
+        values = ", ".join(
+            f"{n} {v:.3g}" for n, v in zip(form.names, form.natural(found.params), strict=True)
+        )
+        return [
+            f"No finite maximum was found; the search ended at {values}. "
+            + remedy.get(
+                form.dist, "The failures are too few or too alike: choose a simpler distribution."
+            )
+        ]
+    upper, final = sample.response.upper, ~sample.continued
+    failures = sample.weights @ (sample.response.event if upper is None else np.isfinite(upper))
+    units, notes = sample.weights[final].sum(), []
+    advised = next((share for size, share in _ADVISED_SHARE.items() if units < size), 0.0)
+    if method == "mle" and form.dist != "exponential" and failures < advised * units * (1 - 1e-9):
+        notes.append(
+            f"{failures:g} failures among {units:g} units are few for maximum likelihood: quote a "
+            'lower bound, as from guaranteed_life(side="lower", method="likelihood").'
+        )
+    shape = form.natural(found.params)[-1]
+    if form.dist == "weibull" and not 0.5 <= shape <= 4:
+        notes.append(
+            f"shape is {shape:.3g}. Above 4 or below 0.5 it suggests a threshold "
+            '(dist="shifted_weibull") or another family.'
+        )
+    return [*notes]
+
+
+def _fit(
+    sample: Sample,
+    dist: str,
+    method: str,
+    components: int,
+    latest: Array | None,
+    robust: bool,
+    alpha: float,
+) -> LifeFit:
+    dist = canonical_name(dist)
+    dist = _SPELLINGS.get(dist, dist) if isinstance(dist, str) else dist
+    check_choice("dist", dist, CATALOGUE)
+    check_choice("method", method, ("mle", *METHODS))
+    if method != "mle" and (dist != "weibull" or latest is not None):
+        raise DataError(
+            f'method={method!r} is for an untruncated Weibull sample. Use method="mle".'
+        )
+    sample.require_events("a life distribution (for a bound on the rate, see Plan)")
+    found = point_estimate(sample, dist, method, components, latest)
+    return LifeFit(
+        dist=dist,
+        method=method,
+        alpha=alpha,
+        llf=found.maximum.loglik,
+        converged=found.maximum.converged,
+        _sample=sample,
+        _likelihood=found.likelihood,
+        _theta=found.maximum.params,
+        _cov=_covariance(found, sample, method, robust),
+        _robust=robust,
+        _latest=latest,
+        _notes=report(found.note, *_advice(sample, found.likelihood.form, found.maximum, method)),
+    )
+
+
+def compare_distributions(
+    formula: str, data: Any, *, dists: Sequence[str] | None = None, **options: Any
+) -> pd.DataFrame:
+    """Fit several life distributions and rank them by AIC.
+
+    By default these are the location-scale families and the gamma. Options go to `fit_life`, and
+    the result is that of `sp.compare_distributions`.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> aircon = sp.datasets.load("aircon")
+    >>> sp.reliability.compare_distributions("Surv(hours)", aircon).index[:2].tolist()
+    ['weibull', 'exponential']
+    """
+    names = [name for name in CATALOGUE if name in FAMILIES] if dists is None else dists
+    names = [names] if isinstance(names, str) else names
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        fits = [fit_life(formula, data, dist=name, **options) for name in names]
+    return ranking({fit.dist: fit for fit in fits})
+
+
+@result
+class JointFit(Result):
+    """Fits of the lives and of the censoring times, as ``life`` and ``censoring``."""
+
+    life: LifeFit
+    censoring: LifeFit
+
+    def to_frame(self, **options: Any) -> pd.DataFrame:
+        tables = [
+            getattr(self, part).to_frame(**options).add_prefix(f"{part} ", axis=0)
+            for part in ("life", "censoring")
+        ]
+        return pd.concat(tables)
+
+    @property
+    def params(self) -> pd.Series:
+        return self.to_frame()["estimate"]
+
+    @property
+    def llf(self) -> float:
+        return self.life.llf + self.censoring.llf
+
+    @property
+    def aic(self) -> float:
+        return self.life.aic + self.censoring.aic
+
+    def cov_params(self) -> pd.DataFrame:
+        """Block diagonal, since the likelihood is a product."""
+        names = self.params.index
+        return pd.DataFrame(
+            linalg.block_diag(self.life.cov_params(), self.censoring.cov_params()), names, names
+        )
+
+    def summary(self) -> Summary:
+        title = f"{self.life._form.title} lives, {self.censoring._form.title} censoring"
+        return Summary(
+            title,
+            self.life._sample.facts(),
+            [self.to_frame()],
+            [f"Log-likelihood {self.llf:.4f}, AIC {self.aic:.2f}"],
+        )
+
+
+def fit_life_and_censoring(
+    formula: str, data: Any, *, censoring: str = "exponential", **options: Any
+) -> JointFit:
+    """Fit distributions to right-censored lives and to their independent censoring times.
+
+    ``censoring`` names the second distribution. Other options go to `fit_life`.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> data = {"t": [1, 2, 3, 4], "d": [1, 1, 1, 0]}
+    >>> joint = sp.reliability.fit_life_and_censoring("Surv(t, d)", data, dist="exponential")
+    >>> joint.params.round(2).to_dict()
+    {'life rate': 0.3, 'censoring rate': 0.1}
+    """
+    life = fit_life(formula, data, **options)
+    sample = life._sample
+    censored = ~sample.response.event & ~sample.continued
+    if sample.response.upper is not None or not censored.any():
+        raise DataError(
+            "A censoring distribution needs right-censored data with some censored lives."
+        )
+    reverse = replace(sample, response=replace(sample.response, event=censored))
+    return JointFit(
+        life=life, censoring=_fit(reverse, censoring, "mle", 2, None, life._robust, life.alpha)
+    )

@@ -1,0 +1,332 @@
+"""Life tests with exponential lives: the plans ``[N, U|R|M, T|r|(r,T)|z]``.
+
+Every estimate rests on the number of failures r and the total time on test. Exact bounds invert
+a tail of what the plan leaves random: that time (chi-squared), the count (Poisson or binomial),
+or for a test that can stop either way, whichever of the two it stopped on.
+"""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from survproc.data.values import number_list, one_number
+from survproc.engine.arrays import Array
+from survproc.errors import DataError, check_alpha, check_choice, check_count
+from survproc.reliability.bounds import tail_probability
+from survproc.results.base import Result, percent, result
+from survproc.results.summary import Summary
+from survproc.simulate.censoring import random_censoring
+from survproc.simulate.events import own_stream
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """A life-test plan.
+
+    Parameters
+    ----------
+    units : int
+        N, the number of places on test.
+    replacement : {"U", "R", "M"}
+        Failed units are left, replaced, or repaired as new.
+    time : number, optional
+        Stop at this time T (Type I).
+    failures : int, optional
+        Stop at failure r (Type II); with ``time`` too, at the earlier of the two (Type III). With
+        neither, each unit stops at a time of its own (random censoring, z).
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> plan = sp.reliability.Plan(10, "U", failures=3)
+    >>> test = plan.analyse([120, 300, 500])
+    >>> plan, test.total_time, round(1 / test.rate, 1)
+    (Plan [10, U, r=3], 4420.0, 1473.3)
+    """
+
+    units: int
+    replacement: str = "U"
+    _: KW_ONLY
+    time: float | None = None
+    failures: int | None = None
+
+    def __post_init__(self) -> None:
+        check_count("units", self.units)
+        check_choice("replacement", self.replacement, ("U", "R", "M"))
+        if self.time is not None and not 0 < one_number("time", self.time) < np.inf:
+            raise DataError("time must be positive and finite.")
+        if self.failures is not None:
+            check_count("failures", self.failures)
+            if self.replacement == "U" and self.failures > self.units:
+                raise DataError(
+                    f"Without replacement, {self.units} units cannot give {self.failures} failures."
+                )
+
+    def __repr__(self) -> str:
+        rules = [
+            f"{name}={value:g}" for name, value in (("r", self.failures), ("T", self.time)) if value
+        ]
+        ending = "z" if not rules else rules[0] if len(rules) == 1 else f"({', '.join(rules)})"
+        return f"Plan [{self.units}, {self.replacement}, {ending}]"
+
+    @property
+    def _own_times(self) -> bool:
+        return self.time is None and self.failures is None
+
+    def analyse(
+        self, failures: Any = (), stops: Any = None, *, downtime: float = 0.0, alpha: float = 0.05
+    ) -> "PlanResult":
+        """Estimate the failure rate from the outcome of the test.
+
+        Parameters
+        ----------
+        failures : list of numbers
+            The times of the failures, from the start of the test. There may be none.
+        stops : list of numbers
+            Under random censoring only: when each surviving unit was taken off, or with
+            replacement, when each of the N places was.
+        downtime : number
+            Under plan M, the total time spent in repair.
+        """
+        check_alpha(alpha)
+        times = np.sort(number_list("failures", failures)) if np.size(failures) else np.zeros(0)
+        ends = self._ends(
+            times,
+            np.zeros(0) if stops is None or not np.size(stops) else number_list("stops", stops),
+        )
+        total = ends.sum() + (times.sum() if self.replacement == "U" else 0.0)
+        if downtime and (self.replacement != "M" or not 0 < downtime < total):
+            raise DataError(
+                "downtime is the time in repair under plan M, less than the time on test."
+            )
+        if not total > 0:
+            raise DataError("The total time on test must be positive.")
+        last = float(times[-1]) if len(times) else 0.0
+        return PlanResult(
+            plan=self,
+            failures=len(times),
+            total_time=float(total - downtime),
+            alpha=alpha,
+            _last=last,
+            _downtime=downtime,
+        )
+
+    def _ends(self, times: Array, stops: Array) -> Array:
+        """When each unit still running was stopped, once the data are seen to fit the plan."""
+        count = len(times)
+        running = self.units - count * (self.replacement == "U")
+        every = np.append(times, stops)
+        latest = (
+            stops.max(initial=0.0)
+            if self._own_times and self.replacement != "U"
+            else self.time or np.inf
+        )
+        contradictions = {
+            "times must be finite and not negative": not (np.isfinite(every) & (every >= 0)).all(),
+            f"{count} failures exceed the {self.units} units": running < 0,
+            f"{count} failures exceed the {self.failures} that end it": count
+            > (self.failures or np.inf),
+            f"it runs until failure {self.failures}, but there are {count}": self.time is None
+            and count < (self.failures or 0),
+            f"stops= needs {running} times, not {len(stops)}": self._own_times
+            and len(stops) != running,
+            "stops= is only for a plan with neither time nor failures": not self._own_times
+            and len(stops) > 0,
+            f"a failure at {times.max(initial=0):g} comes after its end, {latest:g}": times.max(
+                initial=0.0
+            )
+            > latest,
+        }
+        for reason in (reason for reason, broken in contradictions.items() if broken):
+            raise DataError(f"The data contradict {self}: {reason}.")
+        return (
+            stops
+            if self._own_times
+            else np.full(running, times[-1] if count == self.failures else self.time)
+        )
+
+    def simulate(self, rate: float, *, stops: Any = None, rng: Any = None) -> dict[str, Array]:
+        """Run the test on exponential lives, and return the arguments of `analyse`.
+
+        Under random censoring, ``stops`` is a frozen SciPy distribution or N times. Repairs take
+        no time.
+
+        Examples
+        --------
+        >>> import survproc as sp
+        >>> plan = sp.reliability.Plan(20, "R", failures=5)
+        >>> plan.analyse(**plan.simulate(0.01, rng=0)).failures
+        5
+        """
+        rng = own_stream(rng)
+        if not 0 < one_number("rate", rate) < np.inf or self._own_times == (stops is None):
+            raise DataError("Give a positive rate, and stops= if and only if censoring is random.")
+        if self._own_times:
+            ends = random_censoring(stops)._ends(self.units, rng)
+            if self.replacement != "U":
+                counts = rng.poisson(rate * ends)
+                return {
+                    "failures": np.sort(np.repeat(ends, counts) * rng.random(counts.sum())),
+                    "stops": ends,
+                }
+            lives = rng.exponential(1 / rate, self.units)
+            return {"failures": np.sort(lives[lives <= ends]), "stops": ends[lives > ends]}
+        if self.replacement == "U":
+            times = np.sort(rng.exponential(1 / rate, self.units))
+        elif self.failures:
+            times = np.cumsum(rng.exponential(1 / (rate * self.units), self.failures))
+        else:
+            times = np.sort(
+                rng.uniform(0, self.time or 0, rng.poisson(rate * self.units * (self.time or 0)))
+            )
+        return {"failures": times[times <= (self.time or np.inf)][: self.failures]}
+
+
+@result
+class PlanResult(Result):
+    """The outcome of a `Plan`.
+
+    Attributes
+    ----------
+    failures : int
+    total_time : float
+        The total time on test.
+    rate : float
+        The maximum-likelihood estimate, failures over total time.
+    unbiased_rate : float
+        NaN if a test stopped at its first failure, when there is none.
+    is_unbiased : bool
+        Whether that estimate is exactly unbiased under this plan, or only the customary one.
+    """
+
+    plan: Plan
+    failures: int
+    total_time: float
+    alpha: float
+    _last: float
+    _downtime: float
+
+    @property
+    def rate(self) -> float:
+        return self.failures / self.total_time
+
+    @property
+    def _stopped_by_count(self) -> bool:
+        return self.failures == self.plan.failures
+
+    @property
+    def unbiased_rate(self) -> float:
+        plan = self.plan
+        if self._stopped_by_count:
+            return (self.failures - 1) / self.total_time if self.failures > 1 else np.nan
+        if plan._own_times and plan.replacement == "U" and plan.units > 1:
+            return self.rate * plan.units / (plan.units - 1)
+        return self.rate
+
+    @property
+    def is_unbiased(self) -> bool:
+        plan = self.plan
+        type_ii = plan.failures is not None and plan.time is None
+        return plan.failures != 1 and (type_ii or (plan.replacement != "U" and not self._downtime))
+
+    def _exact(self, tail: float) -> Array | None:
+        plan, r = self.plan, self.failures
+        if r == 0:
+            return np.array([0.0, -np.log(tail) / self.total_time])
+        if (plan.failures and plan.time is None) or (
+            plan.replacement != "U" and not self._downtime
+        ):
+            return (
+                special.gammaincinv([r, r + (not self._stopped_by_count)], [tail, 1 - tail])
+                / self.total_time
+            )
+        if plan.time is None or plan.replacement != "U":
+            return None
+        # Without replacement, the share failed by the end of the test has a beta law.
+        early = self._stopped_by_count or r == plan.units
+        ranks = np.array([r, r + (not early)])
+        shares = special.betaincinv(ranks, plan.units - ranks + 1, [tail, 1 - tail])
+        return -np.log1p(-shares) / (self._last if early else plan.time)
+
+    def _approximate(self, tail: float, method: str) -> Array:
+        r, z = self.failures, -special.ndtri(tail) * np.array([-1, 1])
+        if r == 0:
+            raise DataError(f'With no failures there is no {method} interval. Use method="exact".')
+        if method == "chi2":
+            return special.gammaincinv(r, [tail, 1 - tail]) / self.total_time
+        if method == "normal":
+            return np.maximum(self.rate * (1 + z / np.sqrt(r)), 0.0)
+        return np.array(
+            [
+                -self.rate * special.lambertw(-np.exp(-1 - z[1] ** 2 / (2 * r)), k).real
+                for k in (0, -1)
+            ]
+        )
+
+    def bounds(
+        self,
+        times: Any = (),
+        *,
+        alpha: float | None = None,
+        side: str = "both",
+        method: str = "best",
+    ) -> pd.DataFrame:
+        """Bounds for the rate, the MTTF, and the reliability at any ``times``.
+
+        Parameters
+        ----------
+        side : {"both", "lower", "upper"}
+            Which bound each row gets. A lower bound for the MTTF is an upper one for the rate.
+        method : {"best", "exact", "likelihood", "chi2", "normal"}
+            "best" is exact where the plan allows, and otherwise the likelihood ratio. "chi2" is
+            the textbook interval on 2r degrees of freedom.
+
+        Returns
+        -------
+        DataFrame
+            estimate, lower, upper, and kind: "exact" (it covers at least as often as stated) or
+            "approximate".
+
+        Examples
+        --------
+        >>> import survproc as sp
+        >>> quiet = sp.reliability.Plan(10, "R", time=1000).analyse([])
+        >>> round(float(quiet.bounds(side="lower", alpha=0.1).loc["mttf", "lower"]))
+        4343
+        """
+        check_choice("method", method, ("best", "exact", "likelihood", "chi2", "normal"))
+        tail = tail_probability(self.alpha if alpha is None else alpha, side)
+        exact = self._exact(tail)
+        if method == "exact" and exact is None:
+            raise DataError(
+                f'{self.plan} has no exact bounds for these data. Use method="likelihood".'
+            )
+        limits = (
+            exact
+            if exact is not None and method in ("best", "exact")
+            else self._approximate(tail, method)
+        )
+        kind = "exact" if exact is not None and np.array_equal(limits, exact) else "approximate"
+        rates = np.array([self.rate, *limits])
+        with np.errstate(divide="ignore"):
+            rows = {"rate": rates, "mttf": 1 / rates[[0, 2, 1]]}
+        for time in number_list("times", times) if np.size(times) else ():
+            rows[f"reliability at {time:g}"] = np.exp(-max(time, 0) * rates[[0, 2, 1]])
+        table = pd.DataFrame(rows, ["estimate", "lower", "upper"]).T
+        if side != "both":
+            table["upper" if side == "lower" else "lower"] = (
+                0.0 if side == "upper" else [np.inf] * 2 + [1.0] * (len(table) - 2)
+            )
+        return table.assign(kind=kind)
+
+    def summary(self) -> Summary:
+        facts = [f"{self.failures} failures in a total time on test of {self.total_time:g}"]
+        name = "Unbiased rate" if self.is_unbiased else "Adjusted rate (not exactly unbiased)"
+        notes = [
+            f"Bounds are two-sided at {percent(self.alpha)}",
+            f"{name}: {self.unbiased_rate:.6g}",
+        ]
+        return Summary(f"{self.plan}, exponential lives", facts, [self.bounds()], notes)

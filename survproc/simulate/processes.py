@@ -1,0 +1,134 @@
+"""Simulate point processes. Each gives rows with id, start, stop and event."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survproc.data.values import number_list, one_number
+from survproc.engine.arrays import Array
+from survproc.errors import DataError, check_count
+from survproc.simulate.events import MAX_EVENTS, cut_at_events, invert, own_stream
+
+
+def _ends(units: int, until: Any) -> Array:
+    check_count("units", units)
+    ends = number_list("until", until)
+    if len(ends) not in (1, units) or not ((ends > 0) & np.isfinite(ends)).all():
+        raise DataError(f"until must be one positive, finite time, or {units}: one for each unit.")
+    return np.broadcast_to(ends, units).copy()
+
+
+def _counts(means: Array, rng: np.random.Generator) -> Array:
+    if not ((means >= 0).all() and means.sum() < MAX_EVENTS):
+        raise DataError(f"The rate must not be negative, nor give more than {MAX_EVENTS:,} events.")
+    return rng.poisson(means)
+
+
+def _rows(ends: Array, unit: Array, times: Array) -> pd.DataFrame:
+    episodes = cut_at_events(np.arange(len(ends)), np.zeros(len(ends)), ends, unit, times)
+    return pd.DataFrame(
+        {
+            "id": episodes.row,
+            "start": episodes.start,
+            "stop": episodes.stop,
+            "event": episodes.event.astype(int),
+        }
+    )
+
+
+def poisson(
+    units: int,
+    rate: float = 1.0,
+    *,
+    until: Any,
+    mean: Callable[[Array], Array] | None = None,
+    mixing: Any = None,
+    rng: Any = None,
+) -> pd.DataFrame:
+    """Homogeneous, non-homogeneous and mixed Poisson processes.
+
+    Parameters
+    ----------
+    rate : number
+        The mean number of events by time t is ``rate × t``, or ``rate × mean(t)``.
+    until : number or one per unit
+        The end of observation.
+    mean : function, optional
+        An increasing function of an array of times, such as ``lambda t: (t / 10)**2``.
+    mixing : frozen SciPy distribution, optional
+        Each unit's rate is multiplied by its own draw from this.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> sp.simulate.poisson(3, 0.5, until=10, rng=0).columns.tolist()
+    ['id', 'start', 'stop', 'event']
+    """
+    ends, rng, shape = _ends(units, until), own_stream(rng), mean or (lambda times: times)
+    factor = one_number("rate", rate) * (
+        1.0 if mixing is None else mixing.rvs(size=units, random_state=rng)
+    )
+    origin, totals = shape(np.zeros(1))[0], shape(ends)
+    unit = np.repeat(np.arange(units), _counts(factor * (totals - origin), rng))
+    targets = origin + rng.random(len(unit)) * (totals - origin)[unit]
+    return _rows(
+        ends,
+        unit,
+        invert(lambda _, times: shape(times), unit, np.zeros(len(unit)), ends[unit], targets),
+    )
+
+
+def doubly_stochastic(
+    units: int,
+    rates: Callable[[Array, np.random.Generator], Array],
+    *,
+    until: Any,
+    steps: int = 200,
+    rng: Any = None,
+) -> pd.DataFrame:
+    """Poisson processes whose rate is itself a random process (Cox processes).
+
+    ``rates(times, rng)`` draws one unit's rate at the middles of ``steps`` equal intervals, on
+    each of which it is taken to be constant.
+
+    Examples
+    --------
+    >>> import numpy as np, survproc as sp
+    >>> def wandering(times, rng):
+    ...     return np.exp(0.1 * rng.normal(size=len(times)).cumsum())
+    >>> rows = sp.simulate.doubly_stochastic(5, wandering, until=10, rng=0)
+    """
+    check_count("steps", steps)
+    ends, rng = _ends(units, until), own_stream(rng)
+    middles, widths = (np.arange(steps) + 0.5) / steps, ends / steps
+    paths = np.array([np.broadcast_to(rates(end * middles, rng), steps) for end in ends])
+    unit, step = np.divmod(
+        np.repeat(np.arange(paths.size), _counts(paths * widths[:, None], rng).ravel()), steps
+    )
+    return _rows(ends, unit, (step + rng.random(len(unit))) * widths[unit])
+
+
+def renewal(units: int, gaps: Any, *, until: Any, rng: Any = None) -> pd.DataFrame:
+    """Renewal processes, whose independent gaps follow a frozen SciPy distribution.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> from scipy import stats
+    >>> rows = sp.simulate.renewal(5, stats.weibull_min(2), until=10, rng=0)
+    """
+    ends, rng = _ends(units, until), own_stream(rng)
+    if not hasattr(gaps, "rvs") or gaps.cdf(0) > 0:
+        raise DataError("gaps must be a frozen SciPy distribution of positive lengths.")
+    if ends.sum() / gaps.median() > MAX_EVENTS:
+        raise DataError(f"These gaps would give more than {MAX_EVENTS:,} events.")
+    running, clock, unit, times = np.arange(units), np.zeros(units), [], []
+    while len(running):
+        batch = clock[:, None] + gaps.rvs(size=(len(running), 32), random_state=rng).cumsum(axis=1)
+        seen = batch <= ends[running, None]
+        unit.append(np.repeat(running, seen.sum(axis=1)))
+        times.append(batch[seen])
+        running, clock = running[seen[:, -1]], batch[seen[:, -1], -1]
+    return _rows(ends, np.concatenate(unit), np.concatenate(times))
