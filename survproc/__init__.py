@@ -2,6 +2,7 @@
 
 from survproc import datasets, diagnostics, reliability, simulate
 from survproc.data.episodes import gaps_to_calendar, merge_episodes, split_episodes
+from survproc.data.files import read_table
 from survproc.diagnostics.overview import diagnose
 from survproc.errors import ConvergenceWarning, DataError
 from survproc.models.additive.fit import aalen
@@ -21,6 +22,7 @@ from survproc.models.nonparametric.turnbull import turnbull
 from survproc.results.curves import Curves
 from survproc.results.hypothesis import HypothesisTest
 from survproc.results.process import CountingProcess, counting_process
+from survproc.storage.archive import load
 
 __version__ = "0.1.0"
 
@@ -49,12 +51,14 @@ __all__ = [
     "kaplan_meier",
     "life_table",
     "life_table_from_counts",
+    "load",
     "logrank",
     "mean_cumulative",
     "merge_episodes",
     "nelson_aalen",
     "pairwise_logrank",
     "rank_aft",
+    "read_table",
     "reliability",
     "simulate",
     "split_episodes",

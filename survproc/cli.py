@@ -1,43 +1,190 @@
 """The command line: ``survproc MODEL FORMULA DATA``."""
 
 import argparse
+import inspect
+import json
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import pandas as pd
 
 import survproc as sp
 
-_MODELS: dict[str, Any] = {
-    "km": sp.kaplan_meier,
-    "na": sp.nelson_aalen,
-    "logrank": sp.logrank,
-    "cox": sp.cox,
+# Each model's function and a line about it.
+_MODELS: dict[str, tuple[Any, str]] = {
+    "km": (sp.kaplan_meier, "Kaplan–Meier curves"),
+    "na": (sp.nelson_aalen, "Nelson–Aalen cumulative hazards"),
+    "mcf": (sp.mean_cumulative, "mean cumulative function of recurrent events"),
+    "turnbull": (sp.turnbull, "curves from interval-censored data"),
+    "logrank": (sp.logrank, "log-rank test"),
+    "cox": (sp.cox, "Cox proportional hazards"),
+    "aalen": (sp.aalen, "Aalen's additive hazards"),
+    "aft": (sp.aft, "parametric accelerated failure time"),
+    "rank-aft": (sp.rank_aft, "accelerated failure time by ranks"),
+    "buckley-james": (sp.buckley_james, "accelerated failure time by least squares"),
+    "bayes-aft": (sp.bayes_aft, "accelerated failure time by MCMC"),
+    "life": (sp.reliability.fit_life, "a life distribution without covariates"),
+    "repairable": (sp.reliability.fit_repairable, "a Poisson process for repairable units"),
+}
+# A model also answers to the name of its function.
+_ALIASES = {function.__name__.replace("_", "-"): name for name, (function, _) in _MODELS.items()}
+_MODEL_OPTIONS = {
+    "weights": (str, "column of case weights"),
+    "id": (str, "column that names the subject of each row"),
+    "cluster": (str, "column of clusters, for a robust variance"),
+    "alpha": (float, "one minus the confidence level (0.05)"),
+    "missing": (str, "drop (the default) or raise"),
+    "time_unit": (str, "unit for differences of dates (days)"),
+    "ties": (str, "cox: efron, breslow or exact"),
+    "dist": (str, "aft, bayes-aft, life: the distribution (weibull)"),
+    "method": (str, "aalen: ols or wls; life: mle, moments, gls, ..."),
+    "score": (str, "rank-aft: gehan or logrank"),
+    "weighting": (str, "logrank: gehan, tarone-ware or fleming-harrington"),
 }
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"survproc: {message}. See survproc --help.\n")
+
+
+def _model_name(text: str) -> str:
+    name = text.lower().replace("_", "-")
+    return _ALIASES.get(name, name)
+
+
+def _parser() -> argparse.ArgumentParser:
+    models = "\n".join(f"  {name:<15}{about}" for name, (_, about) in _MODELS.items())
+    parser = _Parser(
+        prog="survproc",
+        description=sp.__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        epilog=f"models:\n{models}\n\nexamples:\n"
+        '  survproc cox "Surv(time, status) ~ age + sex + ph_ecog" lung --diagnose\n'
+        '  survproc km "Surv(days, died) ~ arm" trial.xlsx --plot curves.png',
+    )
+    parser.add_argument(
+        "model", metavar="MODEL", type=_model_name, choices=_MODELS, help="see below"
+    )
+    parser.add_argument(
+        "formula", metavar="FORMULA", help='such as "Surv(time, event) ~ x"; it is run as Python'
+    )
+    parser.add_argument(
+        "data",
+        metavar="DATA",
+        help=f"a CSV, TSV, xlsx or Parquet file, or: {', '.join(sp.datasets.names())}",
+    )
+    parser.add_argument("--version", action="version", version=f"survproc {sp.__version__}")
+    output, fitting, reading = (
+        parser.add_argument_group(title) for title in ("output", "fitting", "reading a file")
+    )
+    output.add_argument("--json", action="store_true", help="print JSON in place of the summary")
+    output.add_argument(
+        "--diagnose", action="store_true", help="check the fit; --plot then draws the checks"
+    )
+    output.add_argument("--plot", metavar="FILE", help="draw the result, as PNG, PDF or SVG")
+    output.add_argument("--save", metavar="FILE", help="save the result for survproc.load")
+    for name, (kind, about) in _MODEL_OPTIONS.items():
+        fitting.add_argument(f"--{name.replace('_', '-')}", type=kind, help=about)
+    reading.add_argument("--encoding", help="a legacy code page, such as cp1250 or cp1251")
+    reading.add_argument("--separator", help="the character between cells")
+    reading.add_argument("--decimal", help="the decimal mark, . or ,")
+    reading.add_argument("--sheet", help="the sheet of a workbook")
+    return parser
+
+
+def _read(options: argparse.Namespace) -> pd.DataFrame:
+    if Path(options.data).exists():
+        data = sp.read_table(
+            options.data,
+            **{
+                name: getattr(options, name)
+                for name in ("encoding", "separator", "decimal", "sheet")
+            },
+        )
+    elif options.data in sp.datasets.names():
+        data = sp.datasets.load(options.data)
+    else:
+        raise sp.DataError(
+            f"There is no file {options.data}. The bundled data are {', '.join(sp.datasets.names())}."
+        )
+    # A name that is typed in another case than the header's still finds its column.
+    words = re.findall(r"""Q\(["'](.*?)["']\)|(\w+)\b(?!\s*\()""", options.formula)
+    for name in filter(None, [*map("".join, words), options.weights, options.id, options.cluster]):
+        alike = [column for column in data if str(column).casefold() == name.casefold()]
+        if name not in data and len(alike) == 1:
+            data[name] = data[alike[0]]
+    return data
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """JSON has no NaN or infinity, so those become null."""
+    if not isinstance(table.index, pd.RangeIndex):
+        table = table.reset_index(names=table.index.name or "term")
+    return (
+        table.astype(object)
+        .where(table.notna() & ~table.isin([float("inf"), -float("inf")]), None)
+        .to_dict("records")
+    )
+
+
+def _document(result: Any) -> dict[str, Any]:
+    summary = result.summary()
+    document = {"title": summary.title, "facts": summary.facts, "notes": summary.notes}
+    for name in "nobs", "converged", "llf", "aic", "statistic", "df", "pvalue", "findings":
+        if hasattr(result, name):
+            document[name] = getattr(result, name)
+    document["table"] = _records(result.table if hasattr(result, "table") else result.to_frame())
+    if isinstance(result, sp.AalenFit):
+        document["cumulative"] = _records(result.cumulative.to_frame())
+    return document
+
+
+def _run(options: argparse.Namespace) -> None:
+    function = _MODELS[options.model][0]
+    given = {
+        name: value for name in _MODEL_OPTIONS if (value := getattr(options, name)) is not None
+    }
+    for name in given.keys() - inspect.signature(function).parameters.keys():
+        raise sp.DataError(f"--{name.replace('_', '-')} does not apply to {options.model}.")
+    data = _read(options)
+    result = function(options.formula, data, **given)
+    diagnosis = sp.diagnose(result) if options.diagnose else None
+    if options.json:
+        document = _document(result) | ({"diagnosis": _document(diagnosis)} if diagnosis else {})
+        print(json.dumps(document, indent=2, default=lambda value: value.item()))
+    else:
+        print(result, *[diagnosis] * options.diagnose, sep="\n\n")
+    if options.save:
+        result.save(options.save)
+    if options.plot:
+        import matplotlib
+
+        matplotlib.use("Agg")
+        if options.model == "logrank":
+            given.pop("weighting", None)
+            result = sp.kaplan_meier(options.formula, data, **given)
+        drawn: Any = (diagnosis or result).plot()
+        drawn.figure.savefig(options.plot, dpi=150)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="survproc", description=sp.__doc__)
-    parser.add_argument("model", choices=_MODELS)
-    parser.add_argument("formula")
-    parser.add_argument("data", help="a CSV file, or one of: " + ", ".join(sp.datasets.names()))
-    parser.add_argument("--plot", metavar="FILE")
-    options = parser.parse_args(arguments)
-    try:
-        bundled = options.data in sp.datasets.names() and not Path(options.data).is_file()
-        data = sp.datasets.load(options.data) if bundled else pd.read_csv(options.data)
-        with warnings.catch_warnings(action="ignore", category=sp.ConvergenceWarning):
-            result = _MODELS[options.model](options.formula, data)
-        print(result)
-        if options.plot:
-            drawn: Any = (
-                sp.kaplan_meier(options.formula, data) if options.model == "logrank" else result
-            )
-            drawn.plot().figure.savefig(options.plot, dpi=150)
-    except (ValueError, OSError) as error:
-        print(f"survproc: {error}", file=sys.stderr)
-        return 1
-    return 0
+    """Run the command. Trouble is one line on standard error; an error also gives status 1."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")
+    options, status = _parser().parse_args(arguments), 0
+    with warnings.catch_warnings(
+        record=True, action="always", category=sp.ConvergenceWarning
+    ) as caught:
+        try:
+            _run(options)
+        except (ValueError, OSError) as error:
+            status = 1
+            print("survproc:", *str(error).split(), file=sys.stderr)
+    for warning in caught if status == 0 else ():
+        print("survproc: warning:", warning.message, file=sys.stderr)
+    return status

@@ -288,7 +288,7 @@ def test_generalised_gamma_tails_are_the_integral_of_its_density(q):
 def test_five_failures_among_a_hundred_survivors(dist):
     data = {"t": [1, 2, 3, 4, 5, 6], "d": [1] * 5 + [0], "n": [1] * 5 + [100]}
     if dist == "gengamma":
-        with pytest.warns(sp.ConvergenceWarning, match="shape.*fewer parameters"):
+        with pytest.warns(sp.ConvergenceWarning, match=r"shape.*fewer parameters"):
             assert not sp.aft("Surv(t, d)", data, weights="n", dist=dist).converged
         return
     fit = sp.aft("Surv(t, d)", data, weights="n", dist=dist)

@@ -209,7 +209,7 @@ def test_a_rare_covariate_with_a_large_effect_converges():
 
 
 def test_running_out_of_iterations_is_reported():
-    with pytest.warns(sp.ConvergenceWarning, match="sex.*max_iter"):
+    with pytest.warns(sp.ConvergenceWarning, match=r"sex.*max_iter"):
         assert not sp.cox("Surv(time, status) ~ sex", lung, max_iter=1).converged
 
 

@@ -265,7 +265,7 @@ def test_weibull_estimators_by_their_definitions():
 
 
 def test_advice_on_small_samples_and_odd_shapes():
-    with pytest.warns(sp.ConvergenceWarning, match="3 failures among 12 units.*lower bound"):
+    with pytest.warns(sp.ConvergenceWarning, match=r"3 failures among 12 units.*lower bound"):
         fit_life(
             "Surv(t, d)", {"t": [1, 2, 4, 5], "d": [1, 1, 1, 0], "n": [1, 1, 1, 9]}, weights="n"
         )

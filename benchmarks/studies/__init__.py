@@ -73,7 +73,7 @@ class Study:
         return self.function(np.random.default_rng([zlib.crc32(self.name.encode()), sample]))
 
 
-def study(name, table, sizes=(1000, 2500)):
+def study(name, table, sizes=(1000, 2000)):
     def register(function):
         STUDIES[name] = Study(name, function, table, sizes)
         return function

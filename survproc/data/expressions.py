@@ -11,7 +11,8 @@ import keyword
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from types import CodeType
+from importlib import import_module
+from types import CodeType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,11 @@ class Categories:
     levels: Any = None
 
 
+def round_up(times: Any, step: float) -> Any:
+    """Times rounded up to multiples of ``step``, which leaves fewer distinct ones."""
+    return np.ceil(np.round(times / step, 9)) * step
+
+
 FUNCTIONS: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     "C": Categories,
@@ -42,7 +48,7 @@ FUNCTIONS: dict[str, Any] = {
     "exp": np.exp,
     "sqrt": np.sqrt,
 }
-FUNCTIONS |= {"arrhenius": arrhenius, "inverse_power": inverse_power}
+FUNCTIONS |= {"round_up": round_up, "arrhenius": arrhenius, "inverse_power": inverse_power}
 _OTHER_SPELLINGS = {
     "factor": "C(x)",
     "ns": 'cr(x, df=3, constraints="center")',
@@ -63,6 +69,10 @@ def awkward_name_hint(text: str, table: Table) -> str | None:
     return None
 
 
+class ModuleName(str):
+    pass
+
+
 @dataclass(frozen=True)
 class Expression:
     """An expression whose columns are ``_column0``, ``_column1``, ... in ``code``."""
@@ -71,7 +81,7 @@ class Expression:
     code: str
     columns: tuple[str, ...]
     scope: dict[str, Any] = field(default_factory=dict)
-    transforms: dict[int, Any] = field(default_factory=dict)
+    transforms: dict[int, dict[str, Any]] = field(default_factory=dict)
 
     @classmethod
     def bind(cls, source: str, table: Table, caller: Mapping[str, Any]) -> "Expression":
@@ -84,6 +94,21 @@ class Expression:
         binder = _Binder(source, tree, table, caller)
         code = ast.unparse(binder.visit(tree))
         return cls(source, code, tuple(binder.columns), binder.scope)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Modules cannot be pickled, so they travel by name.
+        scope = {
+            k: ModuleName(v.__name__) if isinstance(v, ModuleType) else v
+            for k, v in self.scope.items()
+        }
+        return {**vars(self), "scope": scope}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        scope = {
+            k: import_module(v) if isinstance(v, ModuleName) else v
+            for k, v in state["scope"].items()
+        }
+        vars(self).update(state, scope=scope)
 
     def evaluate(self, table: Table) -> Any:
         """A Series, a two-dimensional array or `Categories`, with one entry per row."""
@@ -120,6 +145,16 @@ class Expression:
         """Raise if one of the columns read holds numbers as text."""
         for name in self.columns:
             column = table.column(name)
+            if (
+                is_text(column)
+                and column.dropna().head(20).astype(str).str.fullmatch(r"\d+[-/]\d+[-/]\d+.*").all()
+                and self.source != name
+            ):
+                raise DataError(
+                    f"{name} holds dates as text, such as {column.dropna().iloc[0]!r}, in which "
+                    "day and month may be ambiguous. Write them as year-month-day, or convert "
+                    "them with pd.to_datetime."
+                ) from None
             if is_text(column) and mostly_numbers(column.dropna().unique()):
                 raise text_error(name, column, table, or_labels=self.source == name) from None
 
@@ -139,12 +174,14 @@ class Expression:
         return partial(self._transform, slot, function)
 
     def _transform(self, slot: int, function: Any, /, *args: Any, **options: Any) -> Any:
+        # Patsy's transforms refuse to be pickled, so only what they have learned is kept.
+        transform = function.__patsy_stateful_transform__()
         if slot not in self.transforms:
-            transform = function.__patsy_stateful_transform__()
             transform.memorize_chunk(*args, **options)
             transform.memorize_finish()
-            self.transforms[slot] = transform
-        return self.transforms[slot].transform(*args, **options)
+            self.transforms[slot] = dict(vars(transform))
+        vars(transform).update(self.transforms[slot])
+        return transform.transform(*args, **options)
 
 
 @lru_cache(maxsize=256)

@@ -84,7 +84,11 @@ class Groups:
     def locate(self, columns: Sequence[pd.Series], table: Table) -> Array:
         """The group of each new row; an unseen one is an error."""
         wanted = [codes_among(*pair) for pair in zip(self.levels, columns, strict=True)]
-        codes = pd.MultiIndex.from_arrays(self.keys).get_indexer(pd.MultiIndex.from_arrays(wanted))
+        codes = wanted[0]
+        if len(wanted) > 1:
+            codes = pd.MultiIndex.from_arrays(self.keys).get_indexer(
+                pd.MultiIndex.from_arrays(wanted)
+            )
         if (codes < 0).any():
             row = np.flatnonzero(codes < 0)[0]
             values = [level_text(column.tolist()[row]) for column in columns]

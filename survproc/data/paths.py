@@ -37,7 +37,7 @@ class Paths:
         """One path for each stratum, with all covariates and the offset at zero."""
         count = sample.n_strata
         each, forever, index = np.arange(count), np.full(count, np.inf), pd.RangeIndex(count)
-        x = np.zeros((count, sample.x.shape[1]))
+        x = np.zeros((count, len(sample.predictors.design.names)))
         rows = NewRows(Table({}), x, np.zeros(count), each, np.ones(count, dtype=bool), index)
         labels = ["baseline"] if sample.strata is None else sample.strata.labels
         return cls(rows, labels, each, -forever, forever, each)

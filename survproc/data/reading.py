@@ -2,7 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -34,80 +34,169 @@ def caller_names() -> Mapping[str, Any]:
     return ChainMap(*scopes, frame.f_globals)
 
 
-def read_sample(
-    formula: str,
-    data: Any,
-    role: Role,
-    weights: Any = None,
-    id: Any = None,
-    cluster: Any = None,
-    missing: str = "drop",
-    time_unit: str | None = None,
-    timefix: bool = True,
-    extras: dict[str, str] | None = None,
-) -> Sample:
-    """``extras`` are further right sides that share the rows, each with an intercept."""
-    check_choice("missing", missing, ("drop", "raise"))
+@dataclass(frozen=True)
+class Request:
+    """A formula and data options, bound to the columns of a table but not yet evaluated.
+
+    ``sides`` are further right sides that share the rows, each with an intercept, and ``options``
+    names the columns of weights, ids and clusters.
+    """
+
+    formula: str
+    role: Role
+    response_by: dict[str, Expression]
+    right: RightSide
+    sides: dict[str, RightSide]
+    bound: dict[str, Expression]
+    options: dict[str, str]
+    missing: str
+    time_unit: str | None
+    timefix: bool
+
+    @classmethod
+    def bind(
+        cls,
+        formula: str,
+        table: Table,
+        role: Role,
+        weights: Any = None,
+        id: Any = None,
+        cluster: Any = None,
+        missing: str = "drop",
+        time_unit: str | None = None,
+        timefix: bool = True,
+        extras: dict[str, str] | None = None,
+    ) -> "Request":
+        check_choice("missing", missing, ("drop", "raise"))
+        caller = caller_names()
+        try:
+            response_sources, right = split_formula(formula)
+            sides = {
+                name: parse_right_side(text.strip(" ~")) for name, text in (extras or {}).items()
+            }
+            sources = [s for side in (right, *sides.values()) for s in _sources(side)]
+            response_by = {
+                r: Expression.bind(s, table, caller) for r, s in response_sources.items()
+            }
+            bound = {source: Expression.bind(source, table, caller) for source in sources}
+        except DataError as error:
+            raise DataError(awkward_name_hint(formula, table) or str(error)) from None
+        given = {"weights": weights, "id": id, "cluster": cluster}
+        options = {
+            key: table.resolve(key, value) for key, value in given.items() if value is not None
+        }
+        formula = " ".join(formula.split())
+        return cls(
+            formula, role, response_by, right, sides, bound, options, missing, time_unit, timefix
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        read = columns_of([*self.response_by.values(), *self.bound.values()])
+        return list(dict.fromkeys([*read, *self.options.values()]))
+
+    def usable(self, whole: Table) -> tuple[Table, Array, dict[str, Array]]:
+        """The complete rows of positive weight, their weights, and where values were missing."""
+        gaps = _gaps(
+            whole, self.response_by, [*columns_of(self.bound.values()), *self.options.values()]
+        )
+        if gaps and self.missing == "raise":
+            places = "; ".join(f"{name} in {whole.where(mask)}" for name, mask in gaps.items())
+            raise DataError(f'Values are missing: {places}. Fill them in, or pass missing="drop".')
+        table = whole.keep(~np.logical_or.reduce(list(gaps.values()))) if gaps else whole
+        return *_read_weights(table, self.options.get("weights")), gaps
+
+    def grouping(self, key: str, table: Table) -> Groups | None:
+        name = self.options.get(key)
+        return None if name is None else Groups.of({name: table.column(name)}, table)
+
+    def read(self, whole: Table, like: Sample | None = None) -> Sample:
+        """Evaluate the formula. With ``like``, rows are coded as those of that sample were."""
+        table, weights, gaps = self.usable(whole)
+        n_missing = int(np.logical_or.reduce(list(gaps.values())).sum()) if gaps else 0
+        if len(table) == 0:
+            counts = ", ".join(f"{name} in {mask.sum():,}" for name, mask in gaps.items())
+            reason = f"a missing value: {counts}" if n_missing == len(whole) else "a weight of zero"
+            raise NoRows(
+                f"No rows are left, as every row has {reason}."
+                if len(whole)
+                else "The data have no rows."
+            )
+        response = read_response(self.response_by, table, self.time_unit, self.timefix)
+        columns = {
+            name: self.bound[name].series(table)
+            for name in self.right.factors
+            if self.role == "groups"
+        }
+        if like is None:
+            predictors, x = _learn_predictors(self.right, self.bound, table, self.role)
+            extras = {
+                n: _learn_predictors(s, self.bound, table, "with intercept")
+                for n, s in self.sides.items()
+            }
+            further = columns_of(
+                self.bound[source] for side in self.sides.values() for source in side.factors
+            )
+            predictors, groups = (
+                replace(predictors, further=tuple(further)),
+                Groups.of(columns, table) if columns else None,
+            )
+        else:
+            strata = _located(
+                like.strata, [by.series(table) for by in like.predictors.strata_by], table
+            )
+            predictors, x = (
+                replace(like.predictors, strata=strata),
+                like.predictors.design.matrix(table),
+            )
+            extras = {
+                name: (side, side.design.matrix(table)) for name, (side, _) in like.extras.items()
+            }
+            groups = _located(like.groups, list(columns.values()), table)
+        ids = self.grouping("id", table)
+        if ids is not None:
+            _refuse_overlap(response, ids, predictors.strata, table)
+        return Sample(
+            formula=self.formula,
+            table=table.fork(),
+            response_by=self.response_by,
+            response=response,
+            predictors=predictors,
+            x=x,
+            offset=total_offset(predictors.offsets, table),
+            weights=weights,
+            groups=groups,
+            ids=ids,
+            clusters=self.grouping("cluster", table),
+            n_missing=n_missing,
+            n_weightless=len(whole) - n_missing - len(table),
+            extras=extras,
+        )
+
+
+class NoRows(DataError):
+    """Nothing is left to fit, which in one partition of many is no error."""
+
+
+def _located(known: Groups | None, columns: list[Any], table: Table) -> Groups | None:
+    return None if known is None else replace(known, codes=known.locate(columns, table))
+
+
+def read_sample(formula: str, data: Any, role: Role, *options: Any) -> Sample:
+    """``options`` are those of `Request.bind`."""
     if not isinstance(formula, str):
         split_formula(formula)
     whole = Table(data)
     if len(whole) == 0:
         raise DataError("The data have no rows.")
-    caller = caller_names()
-    try:
-        response_sources, right = split_formula(formula)
-        sides = {name: parse_right_side(text.strip(" ~")) for name, text in (extras or {}).items()}
-        sources = [s for side in (right, *sides.values()) for s in _sources(side)]
-        response_by = {r: Expression.bind(s, whole, caller) for r, s in response_sources.items()}
-        bound = {source: Expression.bind(source, whole, caller) for source in sources}
-    except DataError as error:
-        raise DataError(awkward_name_hint(formula, whole) or str(error)) from None
-    given = {"weights": weights, "id": id, "cluster": cluster}
-    options = {key: whole.resolve(key, value) for key, value in given.items() if value is not None}
-
-    table = _drop_missing(
-        whole, response_by, [*columns_of(bound.values()), *options.values()], missing
-    )
-    n_complete = len(table)
-    table, row_weights = _read_weights(table, options.get("weights"))
-    response = read_response(response_by, table, time_unit, timefix)
-    predictors, x = _learn_predictors(right, bound, table, role)
-    further = columns_of(bound[source] for side in sides.values() for source in side.factors)
-    predictors = replace(predictors, further=tuple(further))
-    groups = None
-    if role == "groups" and right.factors:
-        groups = Groups.of({name: bound[name].series(table) for name in right.factors}, table)
-    ids, clusters = (
-        Groups.of({options[key]: table.column(options[key])}, table) if key in options else None
-        for key in ("id", "cluster")
-    )
-    if ids is not None:
-        _refuse_overlap(response, ids, predictors.strata, table)
-    return Sample(
-        formula=" ".join(formula.split()),
-        table=table.fork(),
-        response_by=response_by,
-        response=response,
-        predictors=predictors,
-        x=x,
-        offset=total_offset(predictors.offsets, table),
-        weights=row_weights,
-        groups=groups,
-        ids=ids,
-        clusters=clusters,
-        n_missing=len(whole) - n_complete,
-        n_weightless=n_complete - len(table),
-        extras={n: _learn_predictors(s, bound, table, "with intercept") for n, s in sides.items()},
-    )
+    return Request.bind(formula, whole, role, *options).read(whole)
 
 
 def _sources(side: RightSide) -> list[str]:
     return [*side.factors, *side.strata, *side.offsets]
 
 
-def _drop_missing(
-    table: Table, response_by: dict[str, Expression], others: list[str], missing: str
-) -> Table:
+def _gaps(table: Table, response_by: dict[str, Expression], others: list[str]) -> dict[str, Array]:
     # In an interval, a missing end is an open end.
     ends = ("stop", "upper") if "upper" in response_by else ()
     required = columns_of(e for role, e in response_by.items() if role not in ends) + others
@@ -115,27 +204,15 @@ def _drop_missing(
     if ends:
         lower, upper = (~complete_rows(table, list(response_by[end].columns)) for end in ends)
         gaps[" and ".join(response_by[end].source for end in ends)] = lower & upper
-    gaps = {name: mask for name, mask in gaps.items() if mask.any()}
-    if not gaps:
-        return table
-    if missing == "raise":
-        places = "; ".join(f"{name} in {table.where(mask)}" for name, mask in gaps.items())
-        raise DataError(f'Values are missing: {places}. Fill them in, or pass missing="drop".')
-    incomplete = np.logical_or.reduce(list(gaps.values()))
-    if incomplete.all():
-        counts = ", ".join(f"{name} in {mask.sum():,}" for name, mask in gaps.items())
-        raise DataError(f"No rows are left, as every row has a missing value: {counts}.")
-    return table.keep(~incomplete)
+    return {name: mask for name, mask in gaps.items() if mask.any()}
 
 
 def _read_weights(table: Table, name: str | None) -> tuple[Table, Array]:
-    if name is None:
+    if name is None or len(table) == 0:
         return table, np.ones(len(table))
     weights = numbers(name, table.column(name), table)
     require_finite(f"The weight {name}", weights, table)
     table.refuse(weights < 0, f"The weight {name} is negative", "Weights must be zero or more.")
-    if not weights.any():
-        raise DataError(f"No rows are left, as the weight {name} is zero in all of them.")
     return table.keep(weights > 0), weights[weights > 0]
 
 

@@ -1,7 +1,8 @@
 """Counting-process data as every model receives it: validated arrays, one entry per row used."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,23 @@ from survproc.engine.arrays import Array, scatter
 from survproc.engine.risksets import RiskSets
 from survproc.engine.times import TimeGrid
 from survproc.errors import DataError
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Counts that add up over partitions; ``weighted`` is that of the rows whose weight is not 1."""
+
+    rows: int
+    events: int
+    subjects: int
+    clusters: int
+    weight: float
+    weighted: int
+    missing: int
+    weightless: int
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
 
 @dataclass(frozen=True)
@@ -36,6 +54,8 @@ class Sample:
     n_weightless: int
     # Further designs of the model by name, such as that of a scale formula.
     extras: dict[str, tuple[Predictors, Array]]
+
+    in_memory: ClassVar[bool] = True
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -156,27 +176,46 @@ class Sample:
         if self.predictors.offsets:
             raise DataError(f"offset() has no meaning for {model}, which has no linear predictor.")
 
+    @property
+    def tally(self) -> Tally:
+        upper, event = self.response.upper, self.response.event
+        return Tally(
+            rows=len(self),
+            events=int((event if upper is None else np.isfinite(upper)).sum()),
+            subjects=0 if self.ids is None else len(self.ids),
+            clusters=0 if self.clusters is None else len(self.clusters),
+            weight=float(self.weights.sum()),
+            weighted=int((self.weights != 1).sum()),
+            missing=self.n_missing,
+            weightless=self.n_weightless,
+        )
+
+    @property
+    def unit_name(self) -> str:
+        return "row" if self.units is None else self.units.names[0].removesuffix("=")
+
     def facts(self, robust: bool = False) -> list[str]:
         """Lines about the data for a summary."""
-        counts = [f"n = {len(self):,}"]
-        upper, event = self.response.upper, self.response.event
-        counts.append(f"events = {int((event if upper is None else np.isfinite(upper)).sum()):,}")
-        for name, groups in (
-            ("subjects", self.ids),
-            ("clusters", self.clusters),
-            ("strata", self.strata),
-        ):
-            if groups is not None:
-                counts.append(f"{name} = {len(groups):,}")
-        if (self.weights != 1).any():
-            counts.append(f"total weight = {self.weights.sum():,.6g}")
-        lines = [self.formula, ", ".join(counts)]
-        for count, reason in (self.n_missing, "missing values"), (self.n_weightless, "zero weight"):
+        tally = self.tally
+        sizes = {
+            "subjects": tally.subjects,
+            "clusters": tally.clusters,
+            "strata": len(self.strata or ()),
+        }
+        counts = [
+            f"n = {tally.rows:,}",
+            f"events = {tally.events:,}",
+            *(f"{name} = {size:,}" for name, size in sizes.items() if size),
+        ]
+        lines = [
+            self.formula,
+            ", ".join(counts + [f"total weight = {tally.weight:,.6g}"] * bool(tally.weighted)),
+        ]
+        for count, reason in (tally.missing, "missing values"), (tally.weightless, "zero weight"):
             if count:
                 lines.append(f"{count:,} {'row' if count == 1 else 'rows'} dropped for {reason}")
         if self.response.time_unit:
             lines.append(f"Time is in {self.response.time_unit}")
         if robust:
-            unit = "row" if self.units is None else self.units.names[0].removesuffix("=")
-            lines.append(f"Robust (sandwich) variance, clustered by {unit}")
+            lines.append(f"Robust (sandwich) variance, clustered by {self.unit_name}")
         return lines

@@ -18,6 +18,10 @@ _NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "empty
 SHOWN = 5
 
 
+def is_dask(data: Any) -> bool:
+    return hasattr(data, "dask") and hasattr(data, "map_partitions")
+
+
 def listing(values: Any, limit: int = SHOWN) -> str:
     """The first few values, for a message."""
     shown = ", ".join(repr(value) for value in pd.Index(values[:limit]).tolist())
@@ -91,6 +95,11 @@ class Table:
         else:
             import narwhals as nw
 
+            if is_dask(data):
+                raise DataError(
+                    "A Dask table can be fitted by kaplan_meier, nelson_aalen, logrank, cox, aalen and "
+                    "aft. For anything else, bring it or a sample of it into memory with .compute()."
+                )
             self._source = nw.from_native(data, eager_only=True, pass_through=True)
             if not isinstance(self._source, nw.DataFrame):
                 raise DataError(

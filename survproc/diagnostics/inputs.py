@@ -37,6 +37,8 @@ def as_model(fit: Any) -> FittedModel:
             "A check needs a fit, such as that of sp.cox, sp.aalen, sp.aft or sp.nelson_aalen, not "
             f"{type(fit).__name__}."
         )
+    if not model._sample.in_memory:
+        _ = model._sample.table
     return model
 
 

@@ -87,8 +87,11 @@ def martingale_test(largest: Array, steps: Array, alpha: float) -> tuple[Array, 
 
     sd = np.sqrt(np.maximum(steps.sum(axis=0), 1e-300))
     # A process that moves in a few large steps falls short of the Brownian supremum.
-    shortfall = OVERSHOOT * (steps**1.5).sum(axis=0) / sd**2
+    # Each step counts by the chance that the bound is first reached during it.
     critical = optimize.brentq(lambda x: _brownian_tail(np.array([x]))[0] - alpha, 0.1, 40)
+    reached = special.ndtr(-critical * sd / np.sqrt(np.maximum(steps.cumsum(axis=0), 1e-300)))
+    chances = np.diff(reached, axis=0, prepend=0.0) / reached[-1]
+    shortfall = OVERSHOOT * (chances * np.sqrt(steps)).sum(axis=0)
     pvalues = _brownian_tail(np.minimum((largest + shortfall) / sd, 37.0))
     return np.minimum(pvalues, 1.0), critical * sd - shortfall
 

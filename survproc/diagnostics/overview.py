@@ -29,7 +29,7 @@ _PANELS = 5
 
 
 @dataclass(frozen=True)
-class _Line:
+class Line:
     """One test: its row in a check's table, its panel there, and what a failure means."""
 
     kind: str
@@ -58,7 +58,7 @@ class Diagnosis(Result):
 
     alpha: float
     _formula: str
-    _lines: list[_Line]
+    _lines: list[Line]
     _table: pd.DataFrame
     _notes: tuple[str, ...]
 
@@ -104,7 +104,7 @@ class Diagnosis(Result):
         return Summary("Diagnosis", [self._formula], [table], [*self.findings, *self._notes])
 
 
-def _proportionality(fit: CoxFit) -> Iterator[_Line]:
+def _proportionality(fit: CoxFit) -> Iterator[Line]:
     check: Any = proportional_hazards(fit, robust=fit._robust)
     score, covariance, _ = drift_scores(fit, check._g, robust=False)
     drift = np.zeros(len(fit._params))
@@ -114,10 +114,10 @@ def _proportionality(fit: CoxFit) -> Iterator[_Line]:
         clear = term.last - term.first == 1 and abs(fit.tvalues.iloc[j]) > 2
         verb = ("fades" if drift[j] * fit._params[j] < 0 else "grows") if clear else "changes"
         finding = f"The effect of {term.name} {verb} with time: stratify on it, or try sp.aalen"
-        yield _Line("proportional hazards", term.name, check, term.name, fit._names[j], finding)
+        yield Line("proportional hazards", term.name, check, term.name, fit._names[j], finding)
 
 
-def _constancy(fit: Any, options: dict[str, Any]) -> Iterator[_Line]:
+def _constancy(fit: Any, options: dict[str, Any]) -> Iterator[Line]:
     check = score_process(fit, **options)
     advice = (
         "leave it out of constant="
@@ -126,7 +126,7 @@ def _constancy(fit: Any, options: dict[str, Any]) -> Iterator[_Line]:
     )
     for name in check._table.index.drop(OVERALL):
         finding = f"One coefficient does not describe {name} at all times: {advice}"
-        yield _Line("score process", name, check, name, name, finding)
+        yield Line("score process", name, check, name, name, finding)
 
 
 def _measurements(fit: FittedModel) -> list[str]:
@@ -141,7 +141,7 @@ def _measurements(fit: FittedModel) -> list[str]:
     ]
 
 
-def _shapes(fit: FittedModel, options: dict[str, Any]) -> Iterator[_Line]:
+def _shapes(fit: FittedModel, options: dict[str, Any]) -> Iterator[Line]:
     for name in _measurements(fit):
         quoted = name if name.isidentifier() else f'Q("{name}")'
         plain = (
@@ -150,7 +150,7 @@ def _shapes(fit: FittedModel, options: dict[str, Any]) -> Iterator[_Line]:
         )
         remedy = f"log({quoted}) or " * bool(plain) + f"bs({quoted}, df=4)"
         finding = f"The effect of {name} has the wrong shape: try {remedy}"
-        yield _Line(
+        yield Line(
             "functional form", name, functional_form(fit, name, **options), name, name, finding
         )
     if len(fit._sample.predictors.design.columns) > 1 and len(np.unique(risk_scores(fit))) > 2:
@@ -158,10 +158,10 @@ def _shapes(fit: FittedModel, options: dict[str, Any]) -> Iterator[_Line]:
             "The risk score is off for some subjects: mend any shapes first, then try "
             "interactions or another model"
         )
-        yield _Line("link", "risk score", link_function(fit, **options), "link", "link", finding)
+        yield Line("link", "risk score", link_function(fit, **options), "link", "link", finding)
 
 
-def _over_time(fit: FittedModel, options: dict[str, Any]) -> Iterator[_Line]:
+def _over_time(fit: FittedModel, options: dict[str, Any]) -> Iterator[Line]:
     if not fit._intensity.complete:
         check = residual_process(fit, np.full(fit.nobs, "all"), **options)
         when = check._table["at time"].iloc[0]
@@ -169,7 +169,7 @@ def _over_time(fit: FittedModel, options: dict[str, Any]) -> Iterator[_Line]:
             f"The fitted distribution misses the events, most by time {when:.4g}: try "
             "sp.compare_distributions, or a model with a free baseline"
         )
-        yield _Line("distribution", "all", check, OVERALL, check._table.index[0], finding)
+        yield Line("distribution", "all", check, OVERALL, check._table.index[0], finding)
     if np.ptp(risk_scores(fit)) > 0:
         check = residual_process(fit, **options)
         group = check._table["pvalue"].drop(OVERALL).idxmin()
@@ -179,7 +179,7 @@ def _over_time(fit: FittedModel, options: dict[str, Any]) -> Iterator[_Line]:
             "findings, or try another model"
         )
         if check._table["statistic"].any():
-            yield _Line("residual process", "risk groups", check, OVERALL, group, finding)
+            yield Line("residual process", "risk groups", check, OVERALL, group, finding)
 
 
 def diagnose(

@@ -12,7 +12,9 @@ from survproc.diagnostics.result import OVERALL, Check
 from survproc.engine.arrays import Array, gram
 from survproc.engine.linalg import independent_columns, positive_inverse, quadratic_form
 from survproc.engine.risksets import RiskSets
+from survproc.engine.threads import own_threads
 from survproc.errors import DataError, check_choice
+from survproc.models.cox.likelihood import SplitLikelihood
 from survproc.models.cox.result import CoxFit
 from survproc.results.base import normal_quantile, result
 from survproc.results.charts import Panel, Series
@@ -45,16 +47,20 @@ def _transformed(sample: Sample, transform: str) -> Array:
 
 def drift_scores(fit: CoxFit, g: Array, robust: bool) -> tuple[Array, Array, Array]:
     """The score for adding x g(t), its covariance given β̂, and that diagonal before adjustment."""
-    moments = fit._moments
-    model, g = moments.model, (g - np.average(g, weights=moments.model.events)) / (np.ptp(g) or 1.0)
-    cross, square = moments.information(g), moments.information(g * g)
+    model, beta, split = fit._problem.likelihood, fit._maximum.params, fit._problem.objective
+    if not isinstance(split, SplitLikelihood):
+        split = SplitLikelihood(model.slots, lambda function: function(model))
+    g = (g - np.average(g, weights=model.slots.events)) / (np.ptp(g) or 1.0)
+    with own_threads(model.x.size):
+        steps = split.steps(beta)
+        (score, cross), (_, square) = (
+            split.products(beta, steps, emphasis) for emphasis in (g, g * g)
+        )
+        cross, square = cross - steps.mean_squares(g), square - steps.mean_squares(g * g)
     adjustment = positive_inverse(fit._maximum.information) @ cross
-    score = (
-        model.weights * model.risk.at_events(g) - moments.weighted * moments.exposure(g)
-    ) @ model.x
     if not robust:
         return score, square - cross @ adjustment, np.diag(square)
-    totals = fit._sample.unit_totals(moments.scores(g) - moments.scores() @ adjustment)
+    totals = fit._sample.unit_totals(fit._moments.scores(g) - fit._moments.scores() @ adjustment)
     return score, totals.T @ totals, np.diag(square) * model.weights.mean()
 
 
@@ -90,7 +96,7 @@ def proportional_hazards(fit: CoxFit, *, transform: str = "km", robust: bool = F
         raise DataError(
             "proportional_hazards tests the covariates of a Cox fit. Otherwise use score_process."
         )
-    _ = fit._intensity
+    fit._require_row_scores()
     g = _transformed(fit._sample, transform)
     score, covariance, gross = drift_scores(fit, g, robust)
 

@@ -8,12 +8,12 @@ increments to rows. Each is a scatter or a gather and a cumulative sum.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
 
-from survproc.engine.arrays import Array, running_count, scatter
+from survproc.engine.arrays import Array, ratio, running_count, scatter
 from survproc.engine.ranges import integrate_over_ranges, sum_over_ranges
 from survproc.engine.segments import Segments
 from survproc.engine.times import TimeGrid, dense_ranks
@@ -71,6 +71,20 @@ class RiskSets:
         else:
             first = np.zeros(rows, np.intp) if stratum is None else strata.offsets[stratum]
         return cls(grid.times[slot_rank], strata, first, slots_so_far[stop], event)
+
+    @classmethod
+    def on_slots(
+        cls, keys: Array, grid: TimeGrid, event: Array, stratum: Array, n_strata: int
+    ) -> "RiskSets":
+        """Place rows among slots that are known already, as ``stratum × len(grid.times) + rank``."""
+        width = len(grid.times)
+        base, strata = stratum * width, Segments.from_codes(keys // width, n_strata)
+        if n_strata * width <= 4 * len(event):
+            passed = np.bincount(keys, minlength=n_strata * width).cumsum().take
+        else:
+            passed = partial(np.searchsorted, keys, side="right")  # type: ignore[assignment]
+        first = strata.offsets[stratum] if grid.start is None else passed(base + grid.start)
+        return cls(grid.times[keys % width], strata, first, passed(base + grid.stop), event)
 
     @property
     def size(self) -> int:
@@ -179,3 +193,8 @@ class RiskSets:
         running = self._with_spare(increments)
         self.strata.cumsum(running[:-1], overwrite=True)
         return running
+
+
+def tied_draws(at_risk: Array, events: Array) -> Array:
+    """The hypergeometric factor d (n − d) / (n − 1) of a variance."""
+    return events * np.clip(ratio(at_risk - events, np.maximum(at_risk - 1, 0.0)), 0.0, 1.0)

@@ -1,7 +1,8 @@
 """What all results share: they cannot be changed, and they print their summary."""
 
-from dataclasses import dataclass
-from typing import TypeVar, dataclass_transform
+from dataclasses import dataclass, fields
+from os import PathLike
+from typing import Any, TypeVar, dataclass_transform
 
 from scipy import special
 
@@ -22,6 +23,16 @@ class Result:
     def summary(self) -> Summary:
         """The result as it prints, with ``as_text``, ``as_html`` and ``as_latex``."""
         raise NotImplementedError
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the result to one file, which `load` reads. It holds the rows that were used."""
+        from survproc.storage.archive import save
+
+        save(self, path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What was computed on first use can be computed again.
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __repr__(self) -> str:
         return self.summary().as_text()

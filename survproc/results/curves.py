@@ -418,7 +418,7 @@ class Curves(Result):
         table = pd.DataFrame(index=pd.Index(self.labels, tupleize_cols=False))
         followup, level = self._followup, percent(self.alpha)
         if followup is not None:
-            table["rows"] = np.bincount(followup.group, minlength=followup.n_groups)
+            table["rows"] = np.bincount(followup.group) if followup.rows is None else followup.rows
             table["events"] = scatter(
                 followup.group, followup.n_groups, followup.weights, followup.event
             )

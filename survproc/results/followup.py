@@ -15,6 +15,8 @@ class FollowUp:
     weights: Array
     group: Array
     n_groups: int
+    # The rows in each group, where these ones only stand in for them.
+    rows: Array | None = None
 
     def _passed(self, moments: Array, weights: Array, times: Array, *, inclusive: bool) -> Array:
         """Weight of the rows whose moment lies before each time, shape (groups, times)."""

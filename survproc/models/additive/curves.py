@@ -60,8 +60,8 @@ class CoefficientJumps:
 
     def cumulative(self) -> tuple[Array, Array]:
         solution, shape = self.events.solution, self.events.solution.steps.shape
-        variances = [solution.variance(np.broadcast_to(row, shape)) for row in self.directions]
-        se = np.sqrt(np.array(variances)[:, self.events.slots])
+        variances = solution.variances([np.broadcast_to(row, shape) for row in self.directions])
+        se = np.sqrt(variances[:, self.events.slots])
         return (self.directions @ self.events.cumulative.T).ravel(), se.ravel()
 
     def loadings(self, coefficients: Array) -> sparse.csr_array:
@@ -115,7 +115,7 @@ class PredictedSteps:
         for curve in range(len(self.layout.points)):
             run, (form, at) = self.layout.points[curve], self._form(curve)
             if len(at):
-                se[run] = np.sqrt(self.events.solution.variance(form)[self.events.slots[at]])
+                se[run] = np.sqrt(self.events.solution.variances([form])[0, self.events.slots[at]])
                 if not self.raw:
                     hazard[run] = np.maximum.accumulate(np.maximum(hazard[run], 0.0))
         return hazard, se

@@ -41,7 +41,7 @@ class WeightedEffect:
 
     def average(self) -> tuple[float, float]:
         """The weighted mean of β(t), and its standard error."""
-        total = np.array([self._process[-1], np.linalg.norm(self.solution.influence(self._form))])
+        total = np.array([self._process[-1], np.sqrt(self.solution.total_variance(self._form))])
         mean, se = ratio(total, self._clock[-1])
         return mean, se
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from survproc.data.reading import read_sample
 from survproc.data.sample import Sample
+from survproc.data.tables import is_dask
 from survproc.data.values import one_number
 from survproc.errors import DataError, check_alpha, check_choice
 from survproc.models.additive.design import arrange, with_precisions
@@ -59,13 +60,16 @@ def aalen(
     """
     check_choice("method", method, ("ols", "wls"))
     check_alpha(alpha)
-    sample = read_sample(
-        formula, data, "with intercept", weights, id, cluster, missing, time_unit, timefix
-    )
-    until = (
-        np.inf if max_time is None else one_number("max_time", max_time, sample.response.time_unit)
-    )
+    until = np.inf if max_time is None else one_number("max_time", max_time, time_unit or "days")
     least = one_number("min_at_risk", min_at_risk)
+    options = weights, id, cluster, missing, time_unit, timefix
+    if is_dask(data):
+        from survproc.distributed.aalen import partitioned_aalen
+
+        return partitioned_aalen(
+            formula, data, options, method, constant, robust, alpha, (until, least)
+        )
+    sample = read_sample(formula, data, "with intercept", *options)
     return fit_aalen(sample, method, constant, sample.wants_robust(robust), alpha, until, least)
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from survproc.engine.arrays import Array, ratio, scatter
+from survproc.engine.risksets import tied_draws
 from survproc.models.additive.curves import EventSteps
-from survproc.models.cox.intensity import tied_draws
 from survproc.results.intensity import Linearisation
 
 

@@ -49,6 +49,7 @@ class LeastSquares:
     gamma_gain: Array
     # The independent unit of each piece, if the variance is the sandwich.
     units: Array | None
+    max_time: float
 
     @classmethod
     def solve(
@@ -110,7 +111,7 @@ class LeastSquares:
         steps = np.hstack([jumps, rates])
         return cls(
             pieces, columns, risk, used, elapsed, steps, gamma, gamma_inverse, estimable,
-            shared[..., :q], gain, gamma_gain, units,
+            shared[..., :q], gain, gamma_gain, units, max_time,
         )  # fmt: skip
 
     @cached_property
@@ -191,6 +192,9 @@ class LeastSquares:
             )
         return direct + self.gamma_influence @ self._through_gamma(coefficients).sum(axis=0)
 
+    def total_variance(self, coefficients: Array) -> float:
+        return float(np.square(self.influence(coefficients)).sum())
+
     def martingale_paths(self) -> RowPaths:
         only = np.zeros(len(self.counted), dtype=np.intp)
         return RowPaths(
@@ -222,6 +226,9 @@ class LeastSquares:
             parts = [paths.at(rows, slots[None] + 1)[..., 0] for rows in blocks(count, len(slots))]
             direct = self._by_unit(np.vstack(parts))
         return direct + self.gamma_influence @ trend.T
+
+    def variances(self, forms: list[Array]) -> Array:
+        return np.array([self.variance(form) for form in forms])
 
     def variance(self, coefficients: Array) -> Array:
         """The variance of that sum taken up to each slot."""

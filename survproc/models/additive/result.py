@@ -286,7 +286,7 @@ class AalenFit(Regression):
                 f"{len(skipped)} event times from {skipped[0]:g} to {skipped[-1]:g} were skipped: "
                 "there the design had lost rank, or lay beyond max_time or min_at_risk."
             )
-        if self.negative_hazards:
+        if self._sample.in_memory and self.negative_hazards:
             notes.append(f"{self.negative_hazards} rows have a negative fitted cumulative hazard.")
         tables = [
             self._average_effects().rename_axis("time-varying"),

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, gram
-from survproc.engine.linalg import Basis, positive_inverse
+from survproc.engine.linalg import Basis
 from survproc.engine.newton import MAX_ITER, Maximum, Objective, approach, maximise, pilot_rows
 from survproc.errors import DataError
 from survproc.models.aft.clock import Clock
@@ -28,6 +28,22 @@ class Problem:
     estimable: Array
     origin: Array
     to_original: Array
+
+    def on_rows(self, sample: Sample) -> Likelihood:
+        """The same likelihood, in the same parameters, for other rows."""
+        model, p = self.likelihood, sample.x.shape[1]
+        family, width = model.family, model.x.shape[1]
+        s = scale_design(sample, family)[0]
+        return Likelihood(
+            family,
+            outcomes_of(sample, family.log_time),
+            sample.x @ self.to_original[:p, :width],
+            s @ self.to_original[p : p + s.shape[1], width : model.linear],
+            sample.offset + sample.x @ self.origin[:p],
+            model.scale_offset,
+            sample.weights,
+            clock_for(sample, family),
+        )
 
     def original(self, theta: Array) -> Array:
         return self.origin + theta @ self.to_original.T
@@ -76,8 +92,8 @@ def _least_squares(
     return beta, float(unit)
 
 
-def set_up(sample: Sample, family: Family, latest: Array | None = None) -> Problem:
-    outcomes, clock = outcomes_of(sample, family.log_time, latest), Clock.of_sample(sample)
+def clock_for(sample: Sample, family: Family) -> Clock | None:
+    clock = Clock.of_sample(sample)
     if clock is not None and not family.log_time:
         if clock.changes(np.column_stack([sample.x, sample.offset])):
             raise DataError(
@@ -85,6 +101,11 @@ def set_up(sample: Sample, family: Family, latest: Array | None = None) -> Probl
                 f"time. The {family.title.lower()} model is for time itself: use weibull or lognormal."
             )
         clock = None
+    return clock
+
+
+def set_up(sample: Sample, family: Family, latest: Array | None = None) -> Problem:
+    outcomes, clock = outcomes_of(sample, family.log_time, latest), clock_for(sample, family)
     design, weights = sample.predictors.design, sample.weights
     location = Basis.of(sample.x, weights, int(design.has_intercept))
     s, scale_names = scale_design(sample, family)
@@ -105,6 +126,8 @@ def set_up(sample: Sample, family: Family, latest: Array | None = None) -> Probl
         scale_offset * (np.arange(s.shape[1]) < ones),
         np.zeros(len(shapes)),
     ]
+    if not outcomes:
+        raise DataError("No row says anything about the time of the event.")
     return Problem(
         likelihood,
         (*design.names, *scale_names, *shapes),
@@ -120,6 +143,7 @@ def search(
     start: Array,
     max_iter: int = MAX_ITER,
     free: Array | None = None,
+    size: float | None = None,
 ) -> Maximum:
     """Newton's method with steps that the quadratic model can be trusted for."""
     is_location = np.arange(model.linear + bool(model.family.shape_name)) < model.x.shape[1]
@@ -129,7 +153,9 @@ def search(
         allowed = np.where(is_location, max(3.0, np.abs(theta).max()), 1.0)
         return 1 / max(1.0, np.abs(step / allowed).max())
 
-    size = sum(float(model.weights[o.rows].sum()) for o in model.outcomes if o.kind != "survival")
+    size = size or sum(
+        float(model.weights[o.rows].sum()) for o in model.outcomes if o.kind != "survival"
+    )
     return maximise(objective, start, size=size, step_fraction=step_fraction, max_iter=max_iter)
 
 
@@ -162,17 +188,6 @@ def estimate(model: Likelihood, max_iter: int = MAX_ITER) -> Maximum:
 
     shapes = (0.0, 1.0, -1.0) if model.family.free_scale else (0.0,)
     return search(model, model, max(map(held_at, shapes), key=lambda m: m.loglik).params, max_iter)
-
-
-def covariances(
-    problem: Problem, maximum: Maximum, sample: Sample, robust: bool
-) -> tuple[Array, Array]:
-    """The covariance in use and the inverse information, both on the standard scale."""
-    model_cov = positive_inverse(maximum.information)
-    if not robust:
-        return model_cov, model_cov
-    influence = sample.unit_totals(problem.likelihood.by_row(maximum.params)[:, 1:]) @ model_cov
-    return influence.T @ influence, model_cov
 
 
 def trouble(problem: Problem, maximum: Maximum) -> str | None:

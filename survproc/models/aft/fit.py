@@ -8,10 +8,13 @@ import pandas as pd
 
 from survproc.data.reading import read_sample
 from survproc.data.sample import Sample
-from survproc.engine.linalg import matrix_root
-from survproc.engine.newton import MAX_ITER
+from survproc.data.tables import is_dask
+from survproc.engine.arrays import Array
+from survproc.engine.linalg import matrix_root, positive_inverse
+from survproc.engine.newton import MAX_ITER, Maximum
+from survproc.engine.threads import own_threads
 from survproc.errors import ConvergenceWarning, DataError, check_alpha, check_choice, check_count
-from survproc.models.aft.estimation import covariances, estimate, set_up, trouble
+from survproc.models.aft.estimation import Problem, estimate, set_up, trouble
 from survproc.models.aft.laws import FAMILIES, canonical_name
 from survproc.models.aft.result import AFTFit
 from survproc.results.regression import redundancy_note, report
@@ -59,18 +62,12 @@ def aft(
     """
     check_alpha(alpha)
     check_count("max_iter", max_iter)
-    sample = read_sample(
-        formula,
-        data,
-        "with intercept",
-        weights,
-        id,
-        cluster,
-        missing,
-        time_unit,
-        timefix,
-        scale_formula(scale),
-    )
+    options = weights, id, cluster, missing, time_unit, timefix, scale_formula(scale)
+    if is_dask(data):
+        from survproc.distributed.aft import partitioned_aft
+
+        return partitioned_aft(formula, data, options, dist, robust, alpha, max_iter)
+    sample = read_sample(formula, data, "with intercept", *options)
     return fit_aft(sample, dist, sample.wants_robust(robust), alpha, max_iter)
 
 
@@ -88,33 +85,45 @@ def fit_aft(
     robust: bool,
     alpha: float,
     max_iter: int = MAX_ITER,
-    latest: Any = None,
 ) -> AFTFit:
     dist = canonical_name(dist)
     check_choice("dist", dist, FAMILIES)
     sample.require_events("a parametric model")
-    problem = set_up(sample, FAMILIES[dist], latest)
-    maximum = estimate(problem.likelihood, max_iter)
-    cov, model_cov = covariances(problem, maximum, sample, robust)
-    back = problem.to_original
+    with own_threads(sample.x.size):
+        problem = set_up(sample, FAMILIES[dist])
+        maximum = estimate(problem.likelihood, max_iter)
+    scores = (
+        sample.unit_totals(problem.likelihood.by_row(maximum.params)[:, 1:]) if robust else None
+    )
     return AFTFit(
         alpha=alpha,
-        converged=maximum.converged,
-        llf=maximum.loglik,
         dist=dist,
-        _family=FAMILIES[dist],
         _sample=sample,
-        _robust=robust,
-        _notes=report(redundancy_note(problem.names, problem.estimable), trouble(problem, maximum)),
-        _names=problem.names,
-        _params=problem.original(maximum.params),
-        _cov=back @ cov @ back.T,
-        _model_cov=back @ model_cov @ back.T,
-        _root=back @ matrix_root(cov),
-        _estimable=problem.estimable,
-        _problem=problem,
-        _maximum=maximum,
+        **estimates(problem, maximum, None if scores is None else scores.T @ scores),
     )
+
+
+def estimates(problem: Problem, maximum: Maximum, meat: Array | None) -> dict[str, Any]:
+    """The fields of a fit that follow from its maximum, and for a sandwich the scores' Gram matrix."""
+    model_cov, back = positive_inverse(maximum.information), problem.to_original
+    cov = model_cov if meat is None else model_cov @ meat @ model_cov
+    return {
+        "converged": maximum.converged,
+        "llf": maximum.loglik,
+        "_family": problem.likelihood.family,
+        "_robust": meat is not None,
+        "_notes": report(
+            redundancy_note(problem.names, problem.estimable), trouble(problem, maximum)
+        ),
+        "_names": problem.names,
+        "_params": problem.original(maximum.params),
+        "_cov": back @ cov @ back.T,
+        "_model_cov": back @ model_cov @ back.T,
+        "_root": back @ matrix_root(cov),
+        "_estimable": problem.estimable,
+        "_problem": problem,
+        "_maximum": maximum,
+    }
 
 
 def ranking(fits: dict[str, Any]) -> pd.DataFrame:

@@ -10,7 +10,6 @@ import numpy as np
 
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array
-from survproc.errors import DataError
 
 # An interval this narrow beside its own position is a density times its width.
 _NARROW = 1e-6
@@ -77,8 +76,6 @@ def outcomes_of(sample: Sample, log_time: bool, latest: Array | None = None) -> 
             np.full(len(sample), -np.inf) if start is None else np.where(start > 0, start, -np.inf)
         )
         found += _classify(entry, np.full(len(sample), np.inf) if latest is None else latest, -1.0)
-    if not found:
-        raise DataError("No row says anything about the time of the event.")
     return found
 
 

@@ -16,9 +16,12 @@ from survproc.models.aft.estimation import estimate
 from survproc.models.aft.laws import FAMILIES
 from survproc.models.aft.likelihood import Likelihood
 from survproc.models.aft.outcomes import outcomes_of
-from survproc.models.aft.rank_scores import SECANT_WIDTH, GehanLoss, RankProblem
+from survproc.models.aft.rank_scores import GehanLoss, RankProblem
 from survproc.models.aft.semiparametric import SemiparametricAFTFit
 from survproc.results.regression import infinite_note, redundancy_note, report
+
+# Slopes are taken across this many standard errors: wide enough to smooth the steps.
+_SECANT_WIDTH = 1.5
 
 
 def rank_aft(
@@ -142,7 +145,7 @@ def sandwich(
     scores = problem.sample.unit_totals(problem.at(beta).row_scores(), frequencies=not robust)
     inverse, regular = np.zeros_like(cov), False
     for _ in range(2):
-        directions = SECANT_WIDTH * matrix_root(cov)
+        directions = _SECANT_WIDTH * matrix_root(cov)
         slope = secant_slope(lambda b: problem.at(b).score, beta, directions)
         if np.linalg.matrix_rank(slope @ directions, rtol=1e-8) < len(beta):
             break

@@ -18,8 +18,6 @@ from survproc.engine.times import TimeGrid
 from survproc.models.aft.clock import Ageing, Clock
 
 EVERY = slice(None)
-# Slopes are taken across this many standard errors: wide enough to smooth the steps.
-SECANT_WIDTH = 1.5
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ class AFTFit(DistributionFit, LikelihoodRegression):
 
     def hazard_ratios(self, *, alpha: float | None = None) -> pd.DataFrame:
         """exp(−β/σ) for a Weibull or exponential model: estimate, lower, upper, pvalue."""
-        p = self._sample.x.shape[1]
+        p = len(self._sample.predictors.design.names)
         if self.dist not in ("weibull", "exponential") or len(self._params) > p + 1:
             raise DataError(
                 "Hazards are proportional only in a Weibull or exponential model with one scale. "

@@ -24,13 +24,16 @@ from survproc.engine.segments import Segments
 from survproc.models.aft.base import AcceleratedFit, prediction_table
 from survproc.models.aft.clock import Ageing, Clock
 from survproc.models.aft.intensity import RankIntensity
-from survproc.models.aft.rank_scores import EVERY, SECANT_WIDTH, Aged, RankProblem
+from survproc.models.aft.rank_scores import EVERY, Aged, RankProblem
 from survproc.results.base import result
 from survproc.results.curves import Curves
 from survproc.results.intensity import Intensity
 from survproc.results.model import RowHazard, time_frame
 from survproc.results.predicted import BaselineJumps, Layout, Timeline, predicted_curves
 from survproc.results.summary import Summary
+
+# Noise in a slope makes a residual check conservative, so its secants span this many errors.
+_CHECK_WIDTH = 3.0
 
 
 @dataclass(frozen=True)
@@ -125,14 +128,14 @@ class SemiparametricAFTFit(AcceleratedFit):
     @cached_property
     def _row_influence(self) -> Array:
         slope = secant_slope(
-            lambda b: self._problem.at(b).score, self._beta, SECANT_WIDTH * self._root
+            lambda b: self._problem.at(b).score, self._beta, _CHECK_WIDTH * self._root
         )
         return -self._aged.row_scores() @ np.linalg.pinv(slope).T
 
     @property
     def _intensity(self) -> Intensity:
         return RankIntensity(
-            self._aged, self._beta, SECANT_WIDTH * self._root, lambda: self._row_influence
+            self._aged, self._beta, _CHECK_WIDTH * self._root, lambda: self._row_influence
         )
 
     def _row_residuals(self, kind: str) -> tuple[Array, Any, Array]:

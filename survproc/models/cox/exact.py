@@ -31,10 +31,10 @@ class ExactLikelihood:
     @classmethod
     def build(cls, model: PartialLikelihood) -> "ExactLikelihood":
         risk = model.risk
-        tied = model.events > 1
+        tied = model.slots.events > 1
         renumber = running_count(tied)
         first, last = renumber[risk.first], renumber[risk.last]
-        counts = model.events[tied].astype(int)
+        counts = model.slots.events[tied].astype(int)
         if counts.max(initial=0) > _MAX_TIED or (last - first).sum() > _MAX_MEMBERS:
             raise DataError(
                 f'ties="exact" takes up to {_MAX_TIED} events at one time and {_MAX_MEMBERS:,} '
@@ -55,7 +55,8 @@ class ExactLikelihood:
                 batches.append((d, np.where(places < sizes[chosen], rows, -1)))
         is_tied = risk.at_events(tied) > 0
         alone = replace(risk, event=risk.event & ~is_tied)
-        return cls(replace(model, risk=alone, events=model.events * ~tied), is_tied, batches)
+        single = replace(model.slots, events=model.slots.events * ~tied)
+        return cls(replace(model, risk=alone, slots=single), is_tied, batches)
 
     def __call__(self, beta: Array) -> Derivatives:
         loglik, score, information = self.untied(beta)

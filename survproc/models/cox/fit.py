@@ -4,11 +4,13 @@ from typing import Any
 
 from survproc.data.reading import read_sample
 from survproc.data.sample import Sample
+from survproc.data.tables import is_dask
+from survproc.engine.arrays import Array
 from survproc.engine.linalg import positive_inverse
-from survproc.engine.newton import MAX_ITER
+from survproc.engine.newton import MAX_ITER, Maximum
+from survproc.engine.threads import own_threads
 from survproc.errors import DataError, check_alpha, check_choice, check_count
-from survproc.models.cox.estimation import estimate
-from survproc.models.cox.likelihood import Moments
+from survproc.models.cox.estimation import Scaling, estimate
 from survproc.models.cox.result import CoxFit
 from survproc.results.regression import convergence_note, redundancy_note, report
 
@@ -54,9 +56,12 @@ def cox(
     check_choice("ties", ties, ("efron", "breslow", "exact"))
     check_alpha(alpha)
     check_count("max_iter", max_iter)
-    sample = read_sample(
-        formula, data, "covariates", weights, id, cluster, missing, time_unit, timefix
-    )
+    options = weights, id, cluster, missing, time_unit, timefix
+    if is_dask(data):
+        from survproc.distributed.cox import partitioned_cox
+
+        return partitioned_cox(formula, data, options, ties, robust, alpha, max_iter)
+    sample = read_sample(formula, data, "covariates", *options)
     return fit_cox(sample, ties, sample.wants_robust(robust), alpha, max_iter)
 
 
@@ -69,28 +74,38 @@ def fit_cox(
             'ties="exact" sums over sets of rows, so a single row has no weight or score of its '
             'own. For weights, clusters or repeated events use ties="efron", or pass robust=False.'
         )
-    problem, maximum = estimate(sample, ties, max_iter)
-    cov = model_cov = positive_inverse(maximum.information)
-    if robust:
-        influence = sample.unit_totals(Moments(problem.likelihood, maximum.params).scores()) @ cov
-        cov = influence.T @ influence
-    names, back = sample.predictors.design.names, problem.to_original
-    return CoxFit(
-        alpha=alpha,
-        converged=maximum.converged,
-        llf=maximum.loglik,
-        ties=ties,
-        _sample=sample,
-        _robust=robust,
-        _notes=report(
-            redundancy_note(names, problem.estimable),
-            convergence_note(names, problem.estimable, maximum),
-        ),
-        _names=names,
-        _params=back @ maximum.params,
-        _cov=back @ cov @ back.T,
-        _model_cov=back @ model_cov @ back.T,
-        _estimable=problem.estimable,
-        _problem=problem,
-        _maximum=maximum,
+    with own_threads(sample.x.size):
+        problem, scaling, maximum = estimate(sample, ties, max_iter)
+        scores = problem.unit_scores(sample, maximum.params) if robust else None
+    fields = estimates(
+        sample.predictors.design.names,
+        scaling,
+        maximum,
+        None if scores is None else scores.T @ scores,
     )
+    return CoxFit(alpha=alpha, ties=ties, _sample=sample, _problem=problem, **fields)
+
+
+def estimates(
+    names: tuple[str, ...], scaling: Scaling, maximum: Maximum, meat: Array | None
+) -> dict[str, Any]:
+    """The fields of a fit that follow from its maximum, and for a sandwich the scores' Gram matrix."""
+    model_cov, back = positive_inverse(maximum.information), scaling.to_original
+    cov = model_cov if meat is None else model_cov @ meat @ model_cov
+    notes = (
+        redundancy_note(names, scaling.estimable),
+        convergence_note(names, scaling.estimable, maximum),
+    )
+    return {
+        "converged": maximum.converged,
+        "llf": maximum.loglik,
+        "_robust": meat is not None,
+        "_notes": report(*notes),
+        "_names": names,
+        "_params": back @ maximum.params,
+        "_cov": back @ cov @ back.T,
+        "_model_cov": back @ model_cov @ back.T,
+        "_estimable": scaling.estimable,
+        "_scaling": scaling,
+        "_maximum": maximum,
+    }

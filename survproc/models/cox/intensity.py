@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from survproc.engine.arrays import Array, ratio, scatter
+from survproc.engine.arrays import Array, scatter
+from survproc.engine.risksets import tied_draws
 from survproc.engine.row_paths import RowPaths
 from survproc.engine.times import dense_ranks
 from survproc.models.cox.likelihood import Moments
@@ -39,17 +40,20 @@ class ProportionalIntensity:
 
     def counts(self, a: Array) -> tuple[Array, Array]:
         model = self.moments.model
-        expected = self.moments.of_columns(a).event_mean * model.events[:, None]
+        expected = self.moments.of_columns(a).steps.event_mean * model.slots.events[:, None]
         observed = model.risk.sum_events(model.weights, a)
         return self._over_time(observed).cumsum(axis=0), self._over_time(expected).cumsum(axis=0)
 
     def variance_steps(self, a: Array) -> Array | None:
         model = self.moments.model
-        if self.inverse.size or model.ties is not None or model.offset.any():
+        if self.inverse.size or len(model.slots.tied) or model.offset.any():
             return None
-        spread = self.moments.of_columns(a * a).mean - self.moments.of_columns(a).mean ** 2
+        spread = (
+            self.moments.of_columns(a * a).steps.mean - self.moments.of_columns(a).steps.mean ** 2
+        )
         return self._over_time(
-            np.maximum(spread, 0.0) * tied_draws(self.moments.total, model.events)[:, None]
+            np.maximum(spread, 0.0)
+            * tied_draws(self.moments.steps.total, model.slots.events)[:, None]
         )
 
     @cached_property
@@ -58,28 +62,25 @@ class ProportionalIntensity:
 
     def linearise(self, a: Array, times: Array | None) -> Linearisation:
         own, model = self.moments, self.moments.model
-        risk, ties, columns, each = model.risk, model.ties, own.of_columns(a), np.arange(len(a))
+        risk, columns, each = model.risk, own.of_columns(a), np.arange(len(a))
         weighted_x = model.x * model.weights[:, None]
         if times is None:
             scores = columns.scores()
-            slope = (a * model.weights[:, None]).T @ own.expected_slope()
+            slope = (a * model.weights[:, None]).T @ own.rows.expected_slope(own.steps)
             return Linearisation(each, lambda rows: scores[rows, None], self._parameters, slope.T)
 
-        score = own.risk_score[:, None]
-        count, centre = 1.0 * risk.event[:, None], risk.at_events(columns.event_mean)
+        score = own.rows.risk_score[:, None]
+        count, centre = 1.0 * risk.event[:, None], risk.at_events(columns.steps.event_mean)
         # Σ over events of w x (a − ā), up to each time: the part of the slope that no probe sees.
         period = np.searchsorted(times, risk.times[risk.event_slots])
-        residuals, rows = columns.schoenfeld(), risk.event_rows
+        residuals, rows = columns.rows.schoenfeld(columns.steps), risk.event_rows
         slope = np.array(
             [scatter(period, len(times) + 1, x[rows], residuals)[:-1] for x in weighted_x.T]
         )
-        if ties is not None:
-            count, centre = (
-                count + score * ties.of_rows(own.relief[:, None]),
-                centre + score * ties.of_rows(columns.relief_slope),
-            )
-        martingale = RowPaths(risk, self.stratum, count, score, own.hazard[:, None, None])
-        baseline = RowPaths(risk, self.stratum, centre, score, columns.hazard_slope[:, None])
+        count += score * model.add_at_ties(np.zeros_like(count), own.steps.relief[:, None])
+        centre += score * model.add_at_ties(np.zeros_like(centre), columns.steps.relief_slope)
+        martingale = RowPaths(risk, self.stratum, count, score, own.steps.hazard[:, None, None])
+        baseline = RowPaths(risk, self.stratum, centre, score, columns.steps.hazard_slope[:, None])
         strata = np.arange(len(risk.strata))[:, None]
         positions = np.broadcast_to(
             risk.strata.search(risk.times, strata, times), (len(strata), len(times))
@@ -92,8 +93,3 @@ class ProportionalIntensity:
 
         slope = slope.reshape(-1, len(times), a.shape[1]).cumsum(axis=1)
         return Linearisation(each, known, self._parameters, slope, model.x)
-
-
-def tied_draws(at_risk: Array, events: Array) -> Array:
-    """The hypergeometric factor d (n − d) / (n − 1) of a variance."""
-    return events * np.clip(ratio(at_risk - events, np.maximum(at_risk - 1, 0.0)), 0.0, 1.0)

@@ -3,250 +3,367 @@
 Efron's rule treats d tied events as d steps. At step j each tied row still counts with the share
 ``1 − j/d``. Every quantity of such a slot then follows from its totals over the risk set and over
 the tied rows, and from a few sums over j. Breslow's rule is the case in which nothing is tied.
+
+An evaluation has three stages: rows give totals at each slot, the totals give the baseline, and
+the baseline goes back to the rows. What rows give adds up over any partition of them, so the same
+stages serve a table in memory, blocks on threads, and partitions on a cluster.
 """
 
+from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from survproc.engine.arrays import Array, gram, running_count, scatter
+from survproc.engine.arrays import Array, blocks, gram, running_count, scatter
 from survproc.engine.newton import Derivatives
 from survproc.engine.risksets import RiskSets
+from survproc.engine.threads import threaded, threaded_sum
+
+
+class Totals(NamedTuple):
+    """Sums over rows: η of the events, and weighted risk scores at risk and among tied events.
+
+    The last three are the same with x in place of η or of one, and may be left out.
+    """
+
+    event_eta: float
+    at_risk: Array
+    tied: Array | None
+    event_x: Array | None = None
+    at_risk_x: Array | None = None
+    tied_x: Array | None = None
 
 
 @dataclass(frozen=True)
-class Ties:
-    """The slots with several events, and one step for each of those events."""
+class Slots:
+    """The weight of events at each slot; and those slots that Efron's rule applies to, with counts."""
 
-    slots: Array
-    counts: Array
-    # Each row's position in ``slots``; one past the end for rows that are not tied events.
-    row_bin: Array
-    fraction: Array
-    offsets: Array
-
-    @classmethod
-    def find(cls, risk: RiskSets) -> "Ties | None":
-        counts = np.bincount(risk.event_bin, minlength=risk.size + 1)[:-1]
-        slots = np.flatnonzero(counts > 1)
-        if len(slots) == 0:
-            return None
-        position = np.full(risk.size + 1, len(slots))
-        position[slots] = np.arange(len(slots))
-        row_bin = position[risk.event_bin]
-        counts = counts[slots]
-        offsets = running_count(counts)
-        fraction = np.arange(offsets[-1], dtype=float)
-        fraction -= np.repeat(offsets[:-1], counts)
-        fraction /= np.repeat(counts, counts)
-        return cls(slots, counts, row_bin, fraction, offsets[:-1])
-
-    def sum(self, weights: Array, values: Array | None = None) -> Array:
-        return scatter(self.row_bin, len(self.slots) + 1, weights, values)[:-1]
-
-    def average(self, steps: Array) -> Array:
-        return np.add.reduceat(steps, self.offsets) / self.counts
-
-    def of_rows(self, values: Array) -> Array:
-        """For each tied event the value of its slot, and zero for other rows."""
-        return np.concatenate([values, np.zeros((1, *values.shape[1:]))])[self.row_bin]
-
-
-@dataclass(frozen=True)
-class PartialLikelihood:
-    """``events`` is the weight of events at each slot; ``ties`` is None for Breslow's rule."""
-
-    risk: RiskSets
-    x: Array
-    weights: Array
-    offset: Array
     events: Array
-    ties: Ties | None
+    tied: Array
+    counts: Array
 
     @classmethod
-    def build(
-        cls, risk: RiskSets, x: Array, weights: Array, offset: Array, *, efron: bool
-    ) -> "PartialLikelihood":
-        ties = Ties.find(risk) if efron else None
-        return cls(risk, x, weights, offset, risk.sum_events(weights), ties)
+    def of(cls, events: Array, counts: Array, *, efron: bool) -> "Slots":
+        tied = np.flatnonzero(counts > 1 if efron else ())
+        return cls(events, tied, counts[tied].astype(np.intp))
 
-    @cached_property
-    def event_weights(self) -> Array:
-        return self.weights * self.risk.event
+    def step_averages(self, share: Array, *, every: bool) -> Array:
+        """With f = j/d and u = 1/(1 − f share): the means of u and fu, then u², fu², f²u² and log u."""
+        starts = running_count(self.counts)
+        cuts = np.unique(
+            np.append(np.searchsorted(starts, np.arange(0, starts[-1], 1 << 15)), len(share))
+        )
 
-    def __call__(self, beta: Array) -> Derivatives:
-        return Moments(self, beta).derivatives()
+        def part(number: int) -> Array:
+            run = slice(cuts[number], cuts[number + 1])
+            counts, offsets = self.counts[run], starts[run] - starts[run.start]
+            f = (np.arange(counts.sum()) - np.repeat(offsets, counts)) / np.repeat(counts, counts)
+            u = 1 / (1 - f * np.repeat(share[run], counts))
+            fu = f * u
+            terms = (u, fu, u * u, fu * u, fu * fu, np.log(u)) if every else (u, fu)
+            return np.array([np.add.reduceat(term, offsets) for term in terms]) / counts
+
+        return np.hstack(threaded(part, range(len(cuts) - 1), starts[-1]))
 
 
-class _TiedMoments(NamedTuple):
-    """At tied slots: the tied rows' part of the mean, and step averages of u², f u² and f² u²."""
-
-    mean: Array
-    uu: Array
-    fuu: Array
-    ffuu: Array
-
-
-class Moments:
-    """The risk sets at one value of the coefficients.
+class Steps:
+    """The baseline at one value of the coefficients, for a risk score of one.
 
     Attributes
     ----------
-    risk_score : (rows,) exp(η − shift), where the shift keeps it from overflowing.
-    total : (slots,) the weighted risk score at risk.
-    mean : (slots, p) the mean of x over the risk set, weighted by risk score.
-    hazard : (slots,) the jump of the baseline, for a risk score of one.
+    hazard : (slots,) its jumps.
+    relief : (tied slots,) the part of a jump that a tied row escapes by leaving before the last step.
+    mean : (slots, p) the mean of x over the risk set, weighted by risk score, if x was summed.
     """
 
-    def __init__(self, model: PartialLikelihood, beta: Array) -> None:
-        self.model, self.beta, ties = model, beta, model.ties
-        eta = model.x @ beta
-        eta += model.offset
-        self.shift = eta.max()
-        eta -= self.shift
-        self._event_eta = model.event_weights @ eta
-        self.risk_score = np.exp(eta, out=eta)
-        self.weighted = model.weights * self.risk_score
-        self.total = model.risk.sum(self.weighted)
-        self.hazard = model.events / self.total
-        if ties is None:
-            return
-        # At step j the denominator is total / u and the mean is u (mean − f tied_mean).
-        u = np.repeat(ties.sum(self.weighted) / -self.total[ties.slots], ties.counts)
-        u *= ties.fraction
-        u += 1
-        self._u = np.reciprocal(u, out=u)
-        self._fu = ties.fraction * u
-        self.u, self.fu = ties.average(u), ties.average(self._fu)
-        # The part of the jump that a tied row escapes by leaving before the last step.
-        self.relief = self.hazard[ties.slots] * self.fu
-        self.hazard[ties.slots] *= self.u
-
-    def of_columns(self, columns: Array) -> "Moments":
-        """The same risk sets, with means and slopes taken of other columns than x."""
-        other = object.__new__(Moments)
-        shared = {name: value for name, value in vars(self).items() if not hasattr(Moments, name)}
-        vars(other).update(shared, model=replace(self.model, x=columns))
-        return other
-
-    @cached_property
-    def mean(self) -> Array:
-        sums = self.model.risk.sum(self.weighted, self.model.x)
-        sums /= self.total[:, None]
-        return sums
-
-    @cached_property
-    def _tied(self) -> _TiedMoments:
-        ties, u, fu = self.model.ties, self._u, self._fu
-        assert ties is not None
-        mean = ties.sum(self.weighted, self.model.x) / self.total[ties.slots, None]
-        return _TiedMoments(mean, *(ties.average(a * b) for a, b in ((u, u), (fu, u), (fu, fu))))
+    def __init__(self, slots: Slots, totals: Totals, averages: Array | None = None) -> None:
+        self.slots, self.totals, tied = slots, totals, slots.tied
+        self.total = totals.at_risk
+        self.hazard = slots.events / self.total
+        self.averages = np.zeros((6, 0)) if averages is None else averages
+        if averages is None and totals.tied is not None:
+            self.averages = slots.step_averages(
+                totals.tied / self.total[tied], every=totals.event_x is not None
+            )
+        self.relief = self.hazard[tied] * self.averages[1]
+        self.hazard[tied] *= self.averages[0]
+        if totals.at_risk_x is not None:
+            self.mean = np.divide(totals.at_risk_x, self.total[:, None], out=totals.at_risk_x)
+            # At step j the denominator is total / u and the mean is u (mean − f tied_mean).
+            self._tied_mean = (
+                self.mean[:0] if totals.tied_x is None else totals.tied_x / self.total[tied, None]
+            )
 
     @property
     def loglik(self) -> float:
-        events, ties = self.model.events, self.model.ties
-        steps = 0.0 if ties is None else events[ties.slots] @ ties.average(np.log(self._u))
-        return float(self._event_eta - events @ np.log(self.total) + steps)
-
-    @cached_property
-    def _weighted_expected(self) -> Array:
-        return self.weighted * self.exposure()
+        events = self.slots.events
+        return float(
+            self.totals.event_eta
+            - events @ np.log(self.total)
+            + events[self.slots.tied] @ self.averages[5]
+        )
 
     @property
     def score(self) -> Array:
-        return (self.model.event_weights - self._weighted_expected) @ self.model.x
+        return self.totals.event_x - self.slots.events @ self.event_mean
 
-    def exposure(self, emphasis: Array | None = None) -> Array:
-        """Each row's integral of the baseline, with an optional factor at each slot."""
-        risk, ties = self.model.risk, self.model.ties
-        if emphasis is None:
-            totals = risk.integrate(self.hazard)
-        else:
-            totals = risk.integrate(self.hazard * emphasis, self.hazard)
-        if ties is not None:
-            totals -= ties.of_rows(self.relief * (1 if emphasis is None else emphasis[ties.slots]))
-        return totals
-
-    def _mean_squares(self, emphasis: Array | None) -> Array:
+    def mean_squares(self, emphasis: Array | float = 1.0) -> Array:
         """The sum over events of the outer product of the risk-set mean."""
-        ties = self.model.ties
-        weights = self.model.events * (1.0 if emphasis is None else emphasis)
-        if ties is None:
-            return gram(self.mean, weights)
-        at_ties, (tied_mean, uu, fuu, ffuu) = weights[ties.slots], self._tied
-        weights[ties.slots] *= uu
-        cross = gram(self.mean[ties.slots], at_ties * fuu, tied_mean)
-        return gram(self.mean, weights) - cross - cross.T + gram(tied_mean, at_ties * ffuu)
-
-    def information(self, emphasis: Array | None = None) -> Array:
-        """The sum over events of the risk-set covariance of x, times an optional factor."""
-        expected = (
-            self._weighted_expected if emphasis is None else self.weighted * self.exposure(emphasis)
+        tied, weights, (uu, fuu, ffuu) = (
+            self.slots.tied,
+            self.slots.events * emphasis,
+            self.averages[2:5],
         )
-        return gram(self.model.x, expected) - self._mean_squares(emphasis)
+        at_ties = weights[tied]
+        weights[tied] *= uu
+        cross = gram(self.mean[tied], at_ties * fuu, self._tied_mean)
+        return gram(self.mean, weights) - cross - cross.T + gram(self._tied_mean, at_ties * ffuu)
 
-    def derivatives(self) -> Derivatives:
-        return Derivatives(self.loglik, self.score, self.information())
-
-    def _blend(self, of_mean: Array, of_tied_mean: Array) -> Array:
-        """A combination of the two means at each tied slot."""
-        assert self.model.ties is not None
-        mean = self.mean[self.model.ties.slots]
-        return of_mean[:, None] * mean - of_tied_mean[:, None] * self._tied.mean
+    def _blend(self, first: int) -> Array:
+        """At each tied slot, two successive step averages applied to the two means."""
+        of_mean, of_tied = self.averages[first : first + 2, :, None]
+        return of_mean * self.mean[self.slots.tied] - of_tied * self._tied_mean
 
     @cached_property
     def event_mean(self) -> Array:
         """What x is expected to be for an event at each slot."""
-        if self.model.ties is None:
+        if len(self.slots.tied) == 0:
             return self.mean
         mean = self.mean.copy()
-        mean[self.model.ties.slots] = self._blend(self.u, self.fu)
+        mean[self.slots.tied] = self._blend(0)
         return mean
 
     @cached_property
     def hazard_slope(self) -> Array:
         """Minus the derivative of each jump with respect to the coefficients."""
-        ties, plain = self.model.ties, (self.model.events / self.total)[:, None]
+        tied, plain = self.slots.tied, (self.slots.events / self.total)[:, None]
         slope = self.mean * plain
-        if ties is not None:
-            slope[ties.slots] = self._blend(self._tied.uu, self._tied.fuu) * plain[ties.slots]
+        slope[tied] = self._blend(2) * plain[tied]
         return slope
 
     @cached_property
     def relief_slope(self) -> Array:
-        assert self.model.ties is not None
-        plain = (self.model.events / self.total)[self.model.ties.slots, None]
-        return self._blend(self._tied.fuu, self._tied.ffuu) * plain
+        return self._blend(3) * (self.slots.events / self.total)[self.slots.tied, None]
 
     @cached_property
     def hazard_se(self) -> Array:
         """The standard error of each jump, were the coefficients known."""
-        variance = self.model.events.copy()
-        if self.model.ties is not None:
-            variance[self.model.ties.slots] *= self._tied.uu
+        variance = self.slots.events.copy()
+        variance[self.slots.tied] *= self.averages[2]
         return np.sqrt(variance) / self.total
 
-    def expected_slope(self, emphasis: Array | None = None) -> Array:
+
+@dataclass(frozen=True)
+class PartialLikelihood:
+    """Some or all of the rows, with the slots of all."""
+
+    risk: RiskSets
+    x: Array
+    weights: Array
+    offset: Array
+    slots: Slots
+
+    @classmethod
+    def build(
+        cls, risk: RiskSets, x: Array, weights: Array, offset: Array, *, efron: bool
+    ) -> "PartialLikelihood":
+        counts = np.bincount(risk.event_bin, minlength=risk.size + 1)[:-1]
+        return cls(
+            risk, x, weights, offset, Slots.of(risk.sum_events(weights), counts, efron=efron)
+        )
+
+    def take(self, rows: slice) -> "PartialLikelihood":
+        parts = self.x[rows], self.weights[rows], self.offset[rows]
+        return PartialLikelihood(self.risk.take(rows), *parts, self.slots)
+
+    @cached_property
+    def event_weights(self) -> Array:
+        return self.weights * self.risk.event
+
+    @cached_property
+    def _tied_rows(self) -> tuple[Array | slice, Array]:
+        """Rows that include all tied events, and their places among the tied slots, or one past."""
+        tied, position = self.slots.tied, np.full(self.risk.size + 1, len(self.slots.tied))
+        position[tied] = np.arange(len(tied))
+        places = position[self.risk.event_bin]
+        if 4 * self.slots.counts.sum() > self.slots.events.size + len(places):
+            return slice(None), places
+        rows = np.flatnonzero(places < len(tied))
+        return rows, places[rows]
+
+    def sum_tied(self, weights: Array, values: Array | None = None) -> Array | None:
+        if len(self.slots.tied) == 0:
+            return None
+        rows, places = self._tied_rows
+        return scatter(
+            places,
+            len(self.slots.tied) + 1,
+            weights[rows],
+            values if values is None else values[rows],
+        )[:-1]
+
+    def add_at_ties(self, out: Array, values: Array) -> Array:
+        """Add to each tied event the value of its slot."""
+        if len(values):
+            rows, places = self._tied_rows
+            out[rows] += np.concatenate([values, np.zeros_like(values[:1])]).take(places, axis=0)
+        return out
+
+    def __call__(self, beta: Array) -> Derivatives:
+        return Moments(self, beta).derivatives()
+
+    def score(self, beta: Array) -> Array:
+        rows = Rows(self, beta)
+        return rows.products(Steps(self.slots, rows.totals(means=False)), information=False)[0]
+
+
+class Rows:
+    """The rows at one value of the coefficients. ``risk_score`` is exp(η − shift)."""
+
+    def __init__(self, model: PartialLikelihood, beta: Array, shift: float | None = None) -> None:
+        self.model, eta = model, model.x @ beta
+        eta += model.offset
+        self.shift = eta.max() if shift is None else shift
+        eta -= self.shift
+        self._event_eta = model.event_weights @ eta
+        self.risk_score = np.exp(eta, out=eta)
+        self.weighted = model.weights * self.risk_score
+
+    def x_totals(self, x: Array) -> tuple[Array, Array, Array | None]:
+        model = self.model
+        return (
+            model.event_weights @ x,
+            model.risk.sum(self.weighted, x),
+            model.sum_tied(self.weighted, x),
+        )
+
+    def totals(self, *, means: bool) -> Totals:
+        model, of_x = self.model, self.x_totals(self.model.x) if means else ()
+        return Totals(
+            self._event_eta, model.risk.sum(self.weighted), model.sum_tied(self.weighted), *of_x
+        )
+
+    def exposure(self, steps: Any, emphasis: Array | None = None) -> Array:
+        """Each row's integral of the baseline, with an optional factor at each slot."""
+        model = self.model
+        if emphasis is None:
+            return model.add_at_ties(model.risk.integrate(steps.hazard), -steps.relief)
+        totals = model.risk.integrate(steps.hazard * emphasis, steps.hazard)
+        return model.add_at_ties(totals, -steps.relief * emphasis[model.slots.tied])
+
+    def products(
+        self, steps: Any, emphasis: Array | None = None, *, information: bool = True
+    ) -> tuple[Array, Any]:
+        """The score, and the gross information: the Gram matrix of x weighted by expected events."""
+        model, expected = self.model, self.weighted * self.exposure(steps, emphasis)
+        observed = (
+            model.event_weights
+            if emphasis is None
+            else model.weights * model.risk.at_events(emphasis)
+        )
+        return (observed - expected) @ model.x, gram(model.x, expected) if information else None
+
+    def expected_slope(self, steps: Steps, emphasis: Array | None = None) -> Array:
         """The derivative of each row's expected events, with the baseline following along."""
-        risk, ties = self.model.risk, self.model.ties
-        factor = np.ones((risk.size, 1)) if emphasis is None else emphasis[:, None]
-        slope = self.model.x * self.exposure(emphasis)[:, None]
-        slope -= risk.integrate(self.hazard_slope * factor, self.hazard)
-        if ties is not None:
-            slope += ties.of_rows(self.relief_slope * factor[ties.slots])
+        model = self.model
+        factor = np.ones((model.risk.size, 1)) if emphasis is None else emphasis[:, None]
+        slope = model.x * self.exposure(steps, emphasis)[:, None]
+        slope -= model.risk.integrate(steps.hazard_slope * factor, steps.hazard)
+        model.add_at_ties(slope, steps.relief_slope * factor[model.slots.tied])
         slope *= self.risk_score[:, None]
         return slope
 
-    def schoenfeld(self) -> Array:
+    def schoenfeld(self, steps: Steps) -> Array:
         """x less its expectation, for each event in row order."""
         risk = self.model.risk
-        return self.model.x[risk.event_rows] - self.event_mean[risk.event_slots]
+        return self.model.x.take(risk.event_rows, axis=0) - steps.event_mean.take(
+            risk.event_slots, axis=0
+        )
+
+    def scores(self, steps: Steps, emphasis: Array | None = None) -> Array:
+        """Each row's share of the score, before weighting, with an optional factor at each slot."""
+        risk, scores = self.model.risk, self.expected_slope(steps, emphasis)
+        residuals = self.model.x * risk.event[:, None] - risk.at_events(steps.event_mean)
+        if emphasis is not None:
+            residuals *= risk.at_events(emphasis)[:, None]
+        return np.subtract(residuals, scores, out=scores)
+
+
+class Moments:
+    """All the rows together with the baseline that they give."""
+
+    def __init__(self, model: PartialLikelihood, beta: Array) -> None:
+        self.model, self.rows = model, Rows(model, beta)
+        self.steps = Steps(model.slots, self.rows.totals(means=True))
+
+    def of_columns(self, columns: Array) -> "Moments":
+        """The same risk sets, with means and slopes taken of other columns than x."""
+        other = copy(self)
+        other.rows = copy(self.rows)
+        other.model = other.rows.model = replace(self.model, x=columns)
+        totals = Totals(*self.steps.totals[:3], *self.rows.x_totals(columns))
+        other.steps = Steps(self.model.slots, totals, self.steps.averages)
+        return other
+
+    def derivatives(self) -> Derivatives:
+        score, gross = self.rows.products(self.steps)
+        return Derivatives(self.steps.loglik, score, gross - self.steps.mean_squares())
+
+    def expected(self) -> Array:
+        return self.rows.risk_score * self.rows.exposure(self.steps)
 
     def scores(self, emphasis: Array | None = None) -> Array:
-        """Each row's share of the score, before weighting, with an optional factor at each slot."""
-        risk, scores = self.model.risk, -self.expected_slope(emphasis)
-        factor = 1.0 if emphasis is None else emphasis[risk.event_slots, None]
-        scores[risk.event_rows] += self.schoenfeld() * factor
-        return scores
+        return self.rows.scores(self.steps, emphasis)
+
+
+class Jumps(NamedTuple):
+    """As much of `Steps` as rows need for their expected events."""
+
+    hazard: Array
+    relief: Array
+
+
+@dataclass(frozen=True)
+class SplitLikelihood:
+    """The same likelihood with its rows in parts; ``over_rows`` adds a function up over them.
+
+    No part knows the largest η, so there is no shift: centred covariates leave room for ±700.
+    """
+
+    slots: Slots
+    over_rows: Callable[[Callable[[PartialLikelihood], Any]], Any]
+
+    @classmethod
+    def in_blocks(cls, model: PartialLikelihood) -> "SplitLikelihood | None":
+        """Blocks that stay in cache, if the slots are few enough for each to have its own totals."""
+        (rows, width), risk = model.x.shape, model.risk
+        size = max((1 << 19) // max(width, 8), 8 * risk.size)
+        if rows < 2 * size:
+            return None
+        parts = [model.take(part) for part in blocks(rows, 1, -(-rows // (rows // size // 2 * 2)))]
+        return cls(model.slots, lambda function: threaded_sum(function, parts, model.x.size))
+
+    def steps(self, beta: Array, *, means: bool = True) -> Steps:
+        return Steps(
+            self.slots,
+            Totals(*self.over_rows(lambda part: Rows(part, beta, 0.0).totals(means=means))),
+        )
+
+    def products(
+        self, beta: Array, steps: Steps, emphasis: Array | None = None, *, information: bool = True
+    ) -> tuple[Array, Any]:
+        jumps = Jumps(steps.hazard, steps.relief)
+        return self.over_rows(
+            lambda part: Rows(part, beta, 0.0).products(jumps, emphasis, information=information)
+        )
+
+    def __call__(self, beta: Array) -> Derivatives:
+        steps = self.steps(beta)
+        score, gross = self.products(beta, steps)
+        return Derivatives(steps.loglik, score, gross - steps.mean_squares())
+
+    def score(self, beta: Array) -> Array:
+        return self.products(beta, self.steps(beta, means=False), information=False)[0]

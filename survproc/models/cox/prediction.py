@@ -9,13 +9,14 @@ from survproc.results.predicted import BaselineJumps, Timeline
 
 @dataclass(frozen=True)
 class Baseline:
-    """Jumps for a risk score of one, on the standardised scale. ``root @ root.T`` is cov(β)."""
+    """Jumps at a standardised η equal to ``shift``. ``root @ root.T`` is cov(β)."""
 
     timeline: Timeline
     hazard: Array
     hazard_se: Array
     hazard_slope: Array
     root: Array
+    shift: float
 
 
 @dataclass(frozen=True)

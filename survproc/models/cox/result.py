@@ -13,9 +13,9 @@ from survproc.engine.arrays import Array
 from survproc.engine.linalg import matrix_root, positive_inverse, quadratic_form, spans
 from survproc.engine.newton import Derivatives, Maximum
 from survproc.errors import DataError, check_alpha, check_choice
-from survproc.models.cox.estimation import CoxProblem, profile_limits
+from survproc.models.cox.estimation import CoxProblem, Scaling, profile_limits
 from survproc.models.cox.intensity import ProportionalIntensity
-from survproc.models.cox.likelihood import Moments
+from survproc.models.cox.likelihood import Moments, Steps
 from survproc.models.cox.prediction import Baseline, PredictedJumps
 from survproc.results.base import result
 from survproc.results.curves import Curves
@@ -57,6 +57,7 @@ class CoxFit(LikelihoodRegression):
 
     ties: str
     _problem: CoxProblem
+    _scaling: Scaling
     _maximum: Maximum
 
     _RATIO = "hazard ratio"
@@ -72,6 +73,11 @@ class CoxFit(LikelihoodRegression):
     @cached_property
     def _null(self) -> Derivatives:
         return self._problem.objective(np.zeros_like(self._maximum.params))
+
+    @cached_property
+    def _null_meat(self) -> Array:
+        scores = self._problem.unit_scores(self._sample, np.zeros_like(self._maximum.params))
+        return scores.T @ scores
 
     @property
     def llnull(self) -> float:
@@ -97,10 +103,7 @@ class CoxFit(LikelihoodRegression):
             "score": quadratic_form(null.score, null.information),
         }
         if self._robust:
-            scores = self._sample.unit_totals(
-                Moments(self._problem.likelihood, np.zeros(df)).scores()
-            )
-            tests["robust score"] = quadratic_form(null.score, scores.T @ scores)
+            tests["robust score"] = quadratic_form(null.score, self._null_meat)
         return chi_squared_table(tests)
 
     def hazard_ratios(self, *, alpha: float | None = None) -> pd.DataFrame:
@@ -132,7 +135,7 @@ class CoxFit(LikelihoodRegression):
         check_alpha(alpha)
         for column, row in enumerate(np.flatnonzero(self._estimable)):
             found = profile_limits(self._problem, self._maximum, column, alpha)
-            table.iloc[row] = np.array(found) / self._problem.scales[row]
+            table.iloc[row] = np.array(found) / self._scaling.scales[row]
         return table
 
     def _risk_order(self) -> Array:
@@ -148,7 +151,7 @@ class CoxFit(LikelihoodRegression):
         return spans(large.x, np.column_stack([small.x, small.offset - large.offset]))
 
     def _expected(self) -> Array:
-        return self._moments.risk_score * self._moments.exposure()
+        return self._moments.expected()
 
     def _row_residuals(self, kind: str) -> tuple[Array, Any, Array]:
         if kind in ("martingale", "cox_snell"):
@@ -159,12 +162,14 @@ class CoxFit(LikelihoodRegression):
             effects = [centred[:, t.columns] @ self._params[t.columns] for t in self._terms]
             values = np.reshape(effects, (-1, self.nobs)) + self._observed() - self._expected()
             return values.T, [term.name for term in self._terms], rows
-        if self.ties == "exact":
-            raise DataError(f'Under ties="exact" a row has no {kind} residual. Use ties="efron".')
-        widen = np.diag(self._problem.scales)[self._estimable]
+        self._require_row_scores()
+        widen = np.diag(self._scaling.scales)[self._estimable]
         if kind.endswith("schoenfeld"):
             order = np.argsort(sample.risk.event_slots, kind="stable")
-            values, rows = self._moments.schoenfeld()[order] @ widen, sample.risk.event_rows[order]
+            values, rows = (
+                self._moments.rows.schoenfeld(self._moments.steps)[order] @ widen,
+                sample.risk.event_rows[order],
+            )
         else:
             values = self._moments.scores() @ widen
         if kind == "scaled_schoenfeld":
@@ -185,16 +190,21 @@ class CoxFit(LikelihoodRegression):
 
     @cached_property
     def _baseline(self) -> Baseline:
-        moments, scales = self._moments, self._problem.scales
+        return self._baseline_from(
+            Timeline.of(self._sample), self._moments.steps, self._moments.rows.shift
+        )
+
+    def _baseline_from(self, timeline: Timeline, steps: Steps, shift: float) -> Baseline:
+        scales = self._scaling.scales
         cov = (self._cov * scales * scales[:, None])[np.ix_(self._estimable, self._estimable)]
-        jumps = moments.hazard, moments.hazard_se, moments.hazard_slope
-        return Baseline(Timeline.of(self._sample), *jumps, matrix_root(cov))
+        return Baseline(
+            timeline, steps.hazard, steps.hazard_se, steps.hazard_slope, matrix_root(cov), shift
+        )
 
     def _log_risk(self, rows: NewRows) -> tuple[Array, Array]:
         """Standardised covariates, and log risk scores on the scale of the baseline's jumps."""
-        x = self._problem.standardised(rows.x, rows.stratum)
-        offset = rows.offset - self._problem.offset_centres[rows.stratum]
-        return x, x @ self._maximum.params + offset - self._moments.shift
+        x, offset = self._scaling.apply(rows.x, rows.offset, rows.stratum)
+        return x, x @ self._maximum.params + offset - self._baseline.shift
 
     def _row_hazard(self, paths: Paths, *, for_simulation: bool = False) -> RowHazard:
         timeline, stratum = self._baseline.timeline, paths.rows.stratum
@@ -204,12 +214,13 @@ class CoxFit(LikelihoodRegression):
         score = np.exp(np.minimum(self._log_risk(paths.rows)[1], _MAX_LOG_RISK))
         return lambda rows, times: score[rows] * baseline(stratum[rows], times)
 
+    def _require_row_scores(self) -> None:
+        if self.ties == "exact":
+            raise DataError('Under ties="exact" a row has no score of its own. Use ties="efron".')
+
     @cached_property
     def _intensity(self) -> Intensity:
-        if self.ties == "exact":
-            raise DataError(
-                'Under ties="exact" a row has no score. Refit with ties="efron" to check.'
-            )
+        self._require_row_scores()
         inverse = positive_inverse(self._maximum.information)
         return ProportionalIntensity(self._moments, self._sample.stratum, inverse)
 
@@ -318,7 +329,8 @@ class CoxFit(LikelihoodRegression):
         tables = [self._coefficient_table()]
         if self._estimable.any():
             tables.append(self.global_tests())
-            notes.append(f"Concordance {self.concordance:.4f} (se {self.concordance_se:.4f})")
+            if self._sample.in_memory:
+                notes.append(f"Concordance {self.concordance:.4f} (se {self.concordance_se:.4f})")
             if self._robust:
                 notes.append("The likelihood-ratio and plain score tests assume independent rows.")
         title = f"Cox proportional hazards model, {self.ties.capitalize()} ties"

@@ -9,10 +9,11 @@ import pandas as pd
 
 from survproc.data.reading import read_sample
 from survproc.data.sample import Sample
+from survproc.data.tables import is_dask
 from survproc.data.values import number_list, one_number
-from survproc.engine.arrays import Array, gram, ratio, scatter
+from survproc.engine.arrays import Array, gram, scatter
 from survproc.engine.linalg import independent_columns, quadratic_form
-from survproc.engine.risksets import RiskSets
+from survproc.engine.risksets import RiskSets, tied_draws
 from survproc.errors import DataError, check_choice
 from survproc.results.hypothesis import HypothesisTest, chi_squared_table, chi_squared_test
 
@@ -58,40 +59,71 @@ class Weighting:
         return before**self.rho * (1 - before) ** self.gamma
 
 
-def _observed_and_expected(
+@dataclass(frozen=True)
+class Pooled:
+    """What the groups would do at each slot if they shared one hazard."""
+
+    at_risk: Array
+    events: Array
+    share: Array
+    emphasis: Array
+    observed: Array
+
+    @classmethod
+    def of(cls, risk: RiskSets, group: Array, weights: Array, weighting: Weighting) -> "Pooled":
+        k = group.max() + 1
+        by_group = np.column_stack(
+            [risk.take(group == g).sum(weights[group == g]) for g in range(k)]
+        )
+        at_risk, events = by_group.sum(axis=1), risk.sum_events(weights)
+        emphasis = weighting.at(risk, at_risk, events / at_risk)
+        observed = scatter(group, k, weights * risk.at_events(emphasis))
+        return cls(at_risk, events, by_group / at_risk[:, None], emphasis, observed)
+
+    def expected(self, power: int = 1) -> Array:
+        """With power 2 it is the size of the variance before any cancellation."""
+        return (self.emphasis**power * self.events) @ self.share
+
+    def hypergeometric(self) -> Array:
+        spread = self.emphasis**2 * tied_draws(self.at_risk, self.events)
+        return np.diag(spread @ self.share) - gram(self.share, spread)
+
+    def sandwich(self, risk: RiskSets, group: Array, weights: Array, units: Array) -> Array:
+        """The share of these rows, which hold whole units, in the robust covariance."""
+        hazard, shares = self.events / self.at_risk, self.emphasis[:, None] * self.share
+        scores = risk.integrate(hazard[:, None] * shares) - risk.at_events(shares)
+        scores[np.arange(len(group)), group] += risk.at_events(self.emphasis) - risk.integrate(
+            self.emphasis * hazard
+        )
+        totals = scatter(units, units.max() + 1, weights, scores)
+        return totals.T @ totals
+
+
+def _compare(
     sample: Sample, rows: Array, group: Array, weighting: Weighting, robust: bool
-) -> tuple[Array, Array, Array, Array]:
-    """Both by group, the covariance of their difference, and its size before cancellation."""
-    k, weights, event = group.max() + 1, sample.weights[rows], sample.response.event[rows]
+) -> tuple[Pooled, Array]:
+    """The expectation for some rows, and the covariance of observed minus expected."""
+    weights, event = sample.weights[rows], sample.response.event[rows]
     risk = RiskSets.build(sample.grid.take(rows), event, sample.stratum[rows], sample.n_strata)
-    by_group = np.column_stack([risk.take(group == g).sum(weights[group == g]) for g in range(k)])
-    at_risk, events = by_group.sum(axis=1), risk.sum_events(weights)
-    share, hazard = by_group / at_risk[:, None], events / at_risk
-    emphasis = weighting.at(risk, at_risk, hazard)
-    observed = scatter(group, k, weights * risk.at_events(emphasis))
-    expected = (emphasis * events) @ share
-    gross = (emphasis**2 * events) @ share
-    if not robust:
-        spread = emphasis**2 * events * ratio(at_risk - events, np.maximum(at_risk - 1, 0.0))
-        return observed, expected, np.diag(spread @ share) - gram(share, spread), gross
+    pooled = Pooled.of(risk, group, weights, weighting)
+    return pooled, pooled.sandwich(
+        risk, group, weights, sample.unit_codes[rows]
+    ) if robust else pooled.hypergeometric()
 
-    weighted_share = emphasis[:, None] * share
-    scores = risk.integrate(hazard[:, None] * weighted_share) - risk.at_events(weighted_share)
-    scores[np.arange(len(group)), group] += risk.at_events(emphasis) - risk.integrate(
-        emphasis * hazard
+
+def _statistic(pooled: Pooled, covariance: Array, contrast: Array) -> tuple[float, int]:
+    difference, covariance = (
+        contrast @ (pooled.observed - pooled.expected()),
+        contrast @ covariance @ contrast.T,
     )
-    units = sample.unit_codes[rows]
-    totals = scatter(units, units.max() + 1, weights, scores)
-    return observed, expected, totals.T @ totals, gross * weights.mean()
-
-
-def _statistic(difference: Array, covariance: Array, gross: Array) -> tuple[float, int]:
     # A group that never shares a risk set with another has a variance of mere rounding noise.
-    keep = independent_columns(covariance, gross)
+    keep = independent_columns(
+        covariance, contrast**2 @ pooled.expected(2) * min(pooled.events.mean(), 1)
+    )
     return quadratic_form(difference[keep], covariance[np.ix_(keep, keep)])
 
 
-def _group_codes(sample: Sample) -> tuple[Array, list[str]]:
+def group_codes(sample: Sample) -> tuple[Array, list[str]]:
     sample.refuse_offset("a log-rank test")
     groups = sample.groups
     if groups is None or not 2 <= len(groups) <= _MAX_GROUPS:
@@ -162,19 +194,34 @@ def logrank(
     (10.327, 1)
     """
     scheme = Weighting.of(weighting, rho, gamma)
-    sample = read_sample(formula, data, "groups", weights, id, cluster, missing, time_unit, timefix)
-    (group, labels), robust = _group_codes(sample), sample.wants_robust(robust)
-    observed, expected, covariance, gross = _observed_and_expected(
-        sample, np.arange(len(sample)), group, scheme, robust
-    )
-    columns = {"rows": np.bincount(group), "observed": observed, "expected": expected}
+    options = weights, id, cluster, missing, time_unit, timefix
+    if is_dask(data):
+        from survproc.distributed.curves import partitioned_logrank
+
+        return partitioned_logrank(formula, data, options, scheme, trend, robust)
+    sample = read_sample(formula, data, "groups", *options)
+    group, robust = group_codes(sample)[0], sample.wants_robust(robust)
+    found = _compare(sample, np.arange(len(sample)), group, scheme, robust)
+    return logrank_result(sample, *found, np.bincount(group), scheme, trend, robust)
+
+
+def logrank_result(
+    sample: Sample,
+    pooled: Pooled,
+    covariance: Array,
+    rows: Array,
+    scheme: Weighting,
+    trend: Any,
+    robust: bool,
+) -> HypothesisTest:
+    assert sample.groups is not None
+    labels = sample.groups.labels
+    columns = {"rows": rows, "observed": pooled.observed, "expected": pooled.expected()}
     table = pd.DataFrame(columns, pd.Index(labels, name="group"))
     title, contrast = scheme.title, np.eye(len(labels))
     if trend is not False and trend is not None:
         title, contrast = f"{title} for trend", _trend_scores(sample, trend, len(labels))[None, :]
-    statistic, df = _statistic(
-        contrast @ (observed - expected), contrast @ covariance @ contrast.T, contrast**2 @ gross
-    )
+    statistic, df = _statistic(pooled, covariance, contrast)
     if df == 0:
         raise DataError(
             "The groups cannot be compared: no event occurs while two of them are at risk in one "
@@ -221,14 +268,12 @@ def pairwise_logrank(
     check_choice("adjust", adjust, ADJUSTMENTS)
     scheme = Weighting.of(weighting, rho, gamma)
     sample = read_sample(formula, data, "groups", weights, id, cluster, missing, time_unit, timefix)
-    (group, labels), robust = _group_codes(sample), sample.wants_robust(robust)
+    (group, labels), robust = group_codes(sample), sample.wants_robust(robust)
     tests, pairs = {}, list(itertools.combinations(range(len(labels)), 2))
     for first, second in pairs:
         rows = np.flatnonzero((group == first) | (group == second))
-        observed, expected, *spread = _observed_and_expected(
-            sample, rows, (group[rows] == second).astype(np.intp), scheme, robust
-        )
-        tests[f"{first} {second}"] = _statistic(observed - expected, *spread)
+        found = _compare(sample, rows, (group[rows] == second).astype(np.intp), scheme, robust)
+        tests[f"{first} {second}"] = _statistic(*found, np.eye(2))
     names = pd.DataFrame([(labels[a], labels[b]) for a, b in pairs], columns=["first", "second"])
     table = names.join(chi_squared_table(tests).reset_index(drop=True))
     return table.assign(adjusted_pvalue=adjust_pvalues(table["pvalue"].to_numpy(), adjust))

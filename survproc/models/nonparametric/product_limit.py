@@ -3,6 +3,7 @@
 All three accumulate the same jumps, events over weight at risk, in each group.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from scipy import sparse
 from survproc.data.groups import Groups
 from survproc.data.reading import read_sample
 from survproc.data.sample import Sample
+from survproc.data.tables import is_dask
 from survproc.engine.arrays import Array, ratio, scatter
 from survproc.engine.clustered import cumulative_sandwich
 from survproc.engine.risksets import RiskSets
@@ -67,7 +69,9 @@ def estimate_curves(
     alpha: float,
     robust: bool | None,
     reverse: bool = False,
+    sandwich: Callable[[RiskSets, Array, Array], Array] | None = None,
 ) -> Curves:
+    """``sandwich`` gives the robust variance where the sample only stands in for the rows."""
     check_choice("conf_type", conf_type, CONF_TYPES)
     check_alpha(alpha)
     sample.refuse_offset(f"the {title}")
@@ -99,8 +103,10 @@ def estimate_curves(
         estimate, gain = risk.strata.cumsum(hazard), ratio(1.0, exposed)
 
     robust = sample.wants_robust(robust)
-    errors: ClusteredJumps | IndependentJumps
-    if robust:
+    errors: ClusteredJumps | IndependentJumps | None = None
+    if robust and sandwich is not None:
+        se = np.sqrt(sandwich(risk, gain, hazard))
+    elif robust:
         errors = ClusteredJumps(risk, weights, curve, sample.unit_codes, gain, hazard)
         se = np.sqrt(cumulative_sandwich(risk, weights, errors.cluster, gain, hazard))
     else:
@@ -131,6 +137,23 @@ def estimate_curves(
         _time_unit=response.time_unit,
         _counts={"at_risk": at_risk, "events": events, "censored": losses},
         _followup=FollowUp(response.start, response.stop, event, weights, curve, len(labels)),
+    )
+
+
+def _curves(
+    formula: str,
+    data: Any,
+    options: tuple[Any, ...],
+    names: tuple[str, str],
+    robust: bool | None,
+    **settings: Any,
+) -> Curves:
+    if is_dask(data):
+        from survproc.distributed.curves import partitioned_curves
+
+        return partitioned_curves(formula, data, options, names, robust, settings)
+    return estimate_curves(
+        read_sample(formula, data, "groups", *options), *names, robust=robust, **settings
     )
 
 
@@ -177,15 +200,19 @@ def kaplan_meier(
     sex=1   138     112     270        212        310
     sex=2    90      53     426        348        550
     """
-    sample = read_sample(formula, data, "groups", weights, id, cluster, missing, time_unit, timefix)
-    return estimate_curves(
-        sample,
-        "Reverse Kaplan–Meier estimate" if reverse else "Kaplan–Meier estimate",
-        "Probability of remaining uncensored" if reverse else "Survival probability",
+    names = "Kaplan–Meier estimate", "Survival probability"
+    if reverse:
+        names = "Reverse Kaplan–Meier estimate", "Probability of remaining uncensored"
+    options = weights, id, cluster, missing, time_unit, timefix
+    return _curves(
+        formula,
+        data,
+        options,
+        names,
+        robust,
         survival=True,
         conf_type=conf_type,
         alpha=alpha,
-        robust=robust,
         reverse=reverse,
     )
 
@@ -216,10 +243,12 @@ def nelson_aalen(
     >>> na.at(365)["estimate"].round(3).tolist()
     [0.888]
     """
-    sample = read_sample(formula, data, "groups", weights, id, cluster, missing, time_unit, timefix)
-    names = "Nelson–Aalen estimate", "Cumulative hazard"
-    return estimate_curves(
-        sample, *names, survival=False, conf_type=conf_type, alpha=alpha, robust=robust
+    names, options = (
+        ("Nelson–Aalen estimate", "Cumulative hazard"),
+        (weights, id, cluster, missing, time_unit, timefix),
+    )
+    return _curves(
+        formula, data, options, names, robust, survival=False, conf_type=conf_type, alpha=alpha
     )
 
 
@@ -253,8 +282,17 @@ def mean_cumulative(
     """
     if id is None and cluster is None and robust is not False:
         raise DataError("mean_cumulative needs id= to know which rows belong to one subject.")
-    sample = read_sample(formula, data, "groups", weights, id, cluster, missing, time_unit, timefix)
-    names, robust = ("Mean cumulative function", "Mean number of events"), robust is not False
-    return estimate_curves(
-        sample, *names, survival=False, conf_type=conf_type, alpha=alpha, robust=robust
+    names, options = (
+        ("Mean cumulative function", "Mean number of events"),
+        (weights, id, cluster, missing, time_unit, timefix),
+    )
+    return _curves(
+        formula,
+        data,
+        options,
+        names,
+        robust is not False,
+        survival=False,
+        conf_type=conf_type,
+        alpha=alpha,
     )
