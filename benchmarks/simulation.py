@@ -12,6 +12,7 @@ import re
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import studies
@@ -23,9 +24,9 @@ for module in pkgutil.iter_modules(studies.__path__):
     importlib.import_module(f"studies.{module.name}")
 
 
-def one(name, sample):
+def one(name, lines, sample):
     with warnings.catch_warnings(action="ignore", category=sp.ConvergenceWarning):
-        return studies.STUDIES[name].draw(sample)
+        return studies.STUDIES[name].draw(sample, lines)
 
 
 def main():
@@ -42,11 +43,11 @@ def main():
         for name, study in studies.STUDIES.items():
             if not re.search(options.pattern, f"{study.table.name} {name}"):
                 continue
-            began, outcomes = time.perf_counter(), []
+            began, outcomes, lines = time.perf_counter(), [], None
             for count in [options.samples] if options.samples else study.sizes:
                 samples = range(len(outcomes), count)
-                outcomes += pool.map(one, [name] * len(samples), samples, chunksize=5)
-                if study.table.on_target(outcomes):
+                outcomes += pool.map(partial(one, name, lines), samples, chunksize=5)
+                if not (lines := study.table.off_target(outcomes)):
                     break
             rows = study.table.rows(name, outcomes)
             print(*(" | ".join(row) for row in rows), sep="\n", end=" ")

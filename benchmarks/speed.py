@@ -169,6 +169,13 @@ def disagreement(ours, theirs):
     return f"{np.abs(np.subtract(ours['answer'], theirs['answer'])).max() / np.abs(ours['answer']).max():.0e}"
 
 
+def detail(ours, theirs):
+    if isinstance(theirs, str):
+        return theirs
+    difference = disagreement(ours, theirs) or "not compared"
+    return f"{seconds(theirs):.3g} s, {theirs['megabytes']:.0f} MB, {difference}"
+
+
 def tables_for(case, found):
     ours = found.pop("survproc")
     if not case.peers:
@@ -201,13 +208,7 @@ def tables_for(case, found):
         *versus,
         f"{case.target:g}×",
     ]
-    details = [
-        f"{name} {seconds(f):.3g} s, {f['megabytes']:.0f} MB, "
-        + (disagreement(ours, f) or "not compared")
-        if name in finished
-        else f"{name} {f}"
-        for name, f in found.items()
-    ]
+    details = [f"{name} {detail(ours, theirs)}" for name, theirs in found.items()]
     return {
         "speed": (
             ("Work", "Seconds", "Peak MB", "Fastest peer (s)", "Ratio", "Target"),
@@ -233,7 +234,7 @@ def main():
     parser.add_argument(
         "pattern", nargs="?", default="", help="cases to run, by regular expression"
     )
-    parser.add_argument("--limit", type=float, default=20, help="seconds that a peer may take")
+    parser.add_argument("--limit", type=float, default=15, help="seconds that a peer may take")
     parser.add_argument("--rows", type=int, help="a trial on this many rows, which writes nothing")
     parser.add_argument(
         "--environments", type=Path, default=Path.home() / ".cache" / "survproc-peers"

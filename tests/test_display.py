@@ -22,6 +22,10 @@ RESULTS = {
     "cox": lambda: sp.cox(ROWS + "x + g", DATA),
     "baseline": lambda: sp.cox(ROWS + "x + strata(g)", DATA).baseline(),
     "predicted": lambda: sp.cox(ROWS + "x", DATA).predict_curves(DATA.set_index("id").head(2)),
+    "aalen": lambda: sp.aalen(ROWS + "g", DATA),
+    "aft": lambda: sp.aft(ROWS + "g", DATA),
+    "check": lambda: sp.diagnostics.residual_process(sp.cox(ROWS + "x", DATA), "g", draws=20),
+    "deviance": lambda: sp.diagnostics.deviance_residuals(sp.cox(ROWS + "x", DATA, id="id")),
     "logrank": lambda: sp.logrank(ROWS + "g", DATA),
     "process": lambda: sp.counting_process(ROWS + f"I(g == {HOSTILE!r})", DATA, id="id"),
 }

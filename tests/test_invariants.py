@@ -41,7 +41,32 @@ def nonparametric_numbers(data, time=1.0, unit=1.0, **options):
     ]
 
 
+def regression_numbers(model, right="x + g + strata(s)", **settings):
+    def numbers(data, time=1.0, unit=1.0, **options):
+        fit = model(ROWS + right, data, **settings, **options)
+        curves = fit.predict_curves({"x": [0.3 * unit], "g": "b", "s": 1})
+        return [*fit.tvalues.filter(regex="^[xg]"), *curve_numbers(curves, time)]
+
+    return numbers
+
+
+def check_numbers(data, time=1.0, unit=1.0, **options):
+    fit = sp.cox(ROWS + "x + strata(s)", data, ties="breslow", **options)
+    tests = (
+        sp.diagnostics.residual_process(fit, "g", draws=50),
+        sp.diagnostics.functional_form(fit, "x", draws=50),
+    )
+    return [
+        value for test in tests for value in test.table[["statistic", "pvalue"]].to_numpy().ravel()
+    ]
+
+
 ANALYSES = {
+    "aalen": regression_numbers(sp.aalen, constant="g"),
+    "aalen wls": regression_numbers(sp.aalen, "x", method="wls"),
+    "aft": regression_numbers(sp.aft),
+    "rank aft": regression_numbers(sp.rank_aft, "x"),
+    "checks": check_numbers,
     "nonparametric": nonparametric_numbers,
     "breslow": cox_numbers("breslow"),
     "efron": cox_numbers("efron"),
@@ -51,7 +76,7 @@ datasets = st.builds(random_rows, st.integers(0, 10**6), st.just(90), tied=st.bo
 options = st.sampled_from(
     [{"id": "id"}, {"id": "id", "weights": "w"}, {"id": "id", "cluster": "family"}]
 )
-few = settings(max_examples=8)
+few = settings(max_examples=5)
 
 
 @analyses

@@ -1,5 +1,6 @@
 """The register of simulation studies, and the kinds of table that they fill."""
 
+import inspect
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,13 +17,13 @@ class Coverage:
     name: str = "coverage"
     page: str = "simulations.md"
     header = ("Interval", "Samples", "Bias (standard errors)", "Coverage (%)")
-    nominal = 0.95
+    sizes = (1000, 2000)
 
     def rates(self, outcomes):
         return {line: np.mean([o[line][1] for o in outcomes]) for line in outcomes[0]}
 
-    def on_target(self, outcomes):
-        return all(0.93 <= rate <= 0.97 for rate in self.rates(outcomes).values())
+    def off_target(self, outcomes):
+        return [line for line, rate in self.rates(outcomes).items() if not 0.93 <= rate <= 0.97]
 
     def rows(self, study, outcomes):
         rows = []
@@ -41,23 +42,29 @@ class Rejections:
     columns: tuple
     nominal: float | None
     page: str = "simulations.md"
+    sizes = (1000, 2500)
 
     @property
     def header(self):
         return ("Model and data", "Samples", *self.columns)
 
     def rates(self, outcomes):
-        return {line: np.mean([o[line] <= 0.05 for o in outcomes]) for line in outcomes[0]}
+        return {
+            line: np.mean([o[line] <= 0.05 for o in outcomes if line in o]) for line in outcomes[0]
+        }
 
-    def on_target(self, outcomes):
-        return self.nominal is None or all(
-            0.035 <= r <= 0.065 for r in self.rates(outcomes).values()
-        )
+    def off_target(self, outcomes):
+        rates = self.rates(outcomes) if self.nominal else {}
+        return [line for line, rate in rates.items() if not 0.035 <= rate <= 0.065]
 
     def rows(self, study, outcomes):
-        rates = self.rates(outcomes)
-        cells = [f"{100 * rates[column]:.1f}" if column in rates else "" for column in self.columns]
-        return [[study, str(len(outcomes)), *cells]]
+        counts = {line: sum(line in outcome for outcome in outcomes) for line in outcomes[0]}
+        fewest = min(counts.values())
+        cells = {
+            line: f"{100 * rate:.1f}" + f" ({counts[line]})" * (counts[line] > fewest)
+            for line, rate in self.rates(outcomes).items()
+        }
+        return [[study, str(fewest), *(cells.get(column, "") for column in self.columns)]]
 
 
 @dataclass(frozen=True)
@@ -69,13 +76,16 @@ class Study:
     table: object
     sizes: tuple
 
-    def draw(self, sample):
-        return self.function(np.random.default_rng([zlib.crc32(self.name.encode()), sample]))
+    def draw(self, sample, lines=None):
+        """A function that takes ``lines`` can save time by computing only those."""
+        rng = np.random.default_rng([zlib.crc32(self.name.encode()), sample])
+        selective = "lines" in inspect.signature(self.function).parameters
+        return self.function(rng, lines=lines) if selective else self.function(rng)
 
 
-def study(name, table, sizes=(1000, 2000)):
+def study(name, table, sizes=None):
     def register(function):
-        STUDIES[name] = Study(name, function, table, sizes)
+        STUDIES[name] = Study(name, function, table, sizes or table.sizes)
         return function
 
     return register

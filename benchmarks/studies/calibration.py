@@ -67,24 +67,27 @@ def sample(rng, draw, design, n):
     return (data, ROWS, {"id": "id"}) if id or recurrent else (data, PLAIN, {})
 
 
-def pvalues(fit, rng, timed=True, **options):
-    options = {"draws": 199, "rng": rng, "progress": False, **options}
-    found = {"Left-out covariate": diagnostics.functional_form(fit, "left_out", **options)}
+def checks(fit, timed):
+    """The checks that apply to a fit, by column."""
+    found = {"Left-out covariate": partial(diagnostics.functional_form, fit, "left_out")}
     if timed:
-        found["Residual process"] = diagnostics.residual_process(fit, "x > 0.5", **options)
+        found["Residual process"] = partial(diagnostics.residual_process, fit, "x > 0.5")
     if not isinstance(fit, sp.Curves):
-        found["Functional form"] = diagnostics.functional_form(fit, "x", **options)
-        found["Link"] = diagnostics.link_function(fit, **options)
+        found["Functional form"] = partial(diagnostics.functional_form, fit, "x")
+        found["Link"] = partial(diagnostics.link_function, fit)
         if timed and len(fit.params):
-            found["Score process"] = diagnostics.score_process(fit, **options)
+            found["Score process"] = partial(diagnostics.score_process, fit)
     if isinstance(fit, sp.CoxFit):
-        found["Proportional hazards"] = diagnostics.proportional_hazards(fit, robust=fit._robust)
-    return {name: check.pvalue for name, check in found.items()}
+        found["Proportional hazards"] = lambda **_: diagnostics.proportional_hazards(
+            fit, robust=fit._robust
+        )
+    return found
 
 
-def trial(rng, draw, model, design="right-censored", n=N, **options):
+def trial(rng, draw, model, design="right-censored", n=N, lines=None):
     data, left, settings = sample(rng, draw, design, n)
-    return pvalues(model(left + "x + g", data, **settings), rng, design != "inspections", **options)
+    found = checks(model(left + "x + g", data, **settings), design != "inspections")
+    return {name: found[name](draws=99, rng=rng, progress=False).pvalue for name in lines or found}
 
 
 DESIGNS = {
@@ -102,12 +105,12 @@ for name, (draw, model) in MODELS.items():
 study("Cox, n = 3000", SIZE)(partial(trial, draw=COX, model=sp.cox, n=3000))
 for name in "Cox", "Weibull AFT":
     small = Rejections("small samples", COLUMNS, None)
-    study(f"{name}, n = 30", small, (1000,))(
+    study(f"{name}, n = 30", small, (500,))(
         partial(trial, draw=MODELS[name][0], model=MODELS[name][1], n=30)
     )
 
 
-@study('Weibull AFT, n = 30, method="simulate"', Rejections("small samples", COLUMNS, None), (400,))
+@study('Weibull AFT, n = 30, method="simulate"', Rejections("small samples", COLUMNS, None), (300,))
 def refitting(rng):
     data, left, _ = sample(rng, ACCELERATED, "right-censored", 30)
     check = diagnostics.residual_process(

@@ -16,8 +16,8 @@ PLAIN, ROWS = "Surv(time, event)", "Surv(start, stop, event)"
 class AtLeast(Coverage):
     """Exact bounds for a count cover more often than stated."""
 
-    def on_target(self, outcomes):
-        return min(self.rates(outcomes).values()) >= 0.935
+    def off_target(self, outcomes):
+        return [line for line, rate in self.rates(outcomes).items() if rate < 0.935]
 
 
 COVERAGE, PLANS = Coverage("reliability"), AtLeast("plans")
@@ -35,7 +35,7 @@ def plan_covers(rng, plan):
 for replacement in "URM":
     for ending in {"time": 0.5}, {"failures": 10}, {"time": 0.5, "failures": 10}, {}:
         plan = Plan(24, replacement, **ending)
-        study(repr(plan), PLANS, (2000,))(partial(plan_covers, plan=plan))
+        study(repr(plan), PLANS, (1000, 3000))(partial(plan_covers, plan=plan))
 
 WEIBULL = stats.weibull_min(1.5, scale=2)
 RANDOM = simulate.random_censoring(stats.uniform(0.5, 6))

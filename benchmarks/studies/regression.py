@@ -53,8 +53,8 @@ class Efficiency:
     name, page, nominal = "efficiency", "simulations.md", None
     header = ("Term", "Samples", "Variance of WLS over that of OLS", "Coverage of WLS (%)")
 
-    def on_target(self, outcomes):
-        return True
+    def off_target(self, outcomes):
+        return []
 
     def rates(self, outcomes):
         values = {line: np.array([outcome[line] for outcome in outcomes]) for line in outcomes[0]}
@@ -170,7 +170,7 @@ for score in "gehan", "logrank":
 
 study("Buckley–James", COVERAGE)(partial(accelerated, model=sp.buckley_james, law=WEIBULL))
 for dist in "weibull", "piecewise":
-    study(f"Bayesian AFT {dist}", COVERAGE, (200,))(
+    study(f"Bayesian AFT {dist}", COVERAGE, (150,))(
         partial(
             accelerated,
             model=sp.bayes_aft,

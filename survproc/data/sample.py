@@ -91,7 +91,7 @@ class Sample:
 
     @cached_property
     def whole_weights(self) -> bool:
-        return bool((self.weights == np.rint(self.weights)).all())
+        return bool((self.weights == 1).all() or (self.weights == np.rint(self.weights)).all())
 
     @cached_property
     def recurrent(self) -> bool:

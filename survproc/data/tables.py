@@ -183,6 +183,13 @@ class Table:
             column = self._source[name]
         else:
             column = _from_narwhals(self._source.get_column(name))
+        index = column.index
+        if (
+            self.rows is None
+            and isinstance(index, pd.RangeIndex)
+            and (index.start, index.step) == (0, 1)
+        ):
+            return column
         values = column.array if self.rows is None else column.array.take(self.rows)
         return pd.Series(values, dtype=column.dtype, copy=False)
 
@@ -192,7 +199,12 @@ class Table:
         return self._cache[name]
 
     def missing(self, name: Any) -> Array:
-        return np.asarray(pd.isna(self.column(name).array))
+        column = self.column(name)
+        return (
+            np.isnan(column.to_numpy())
+            if column.dtype == float
+            else np.asarray(pd.isna(column.array))
+        )
 
     def to_pandas(self) -> pd.DataFrame:
         return pd.DataFrame({name: self.raw(name) for name in self.names}).set_axis(self.index)

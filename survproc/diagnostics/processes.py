@@ -143,10 +143,12 @@ def _limits_of_the_test(fit: FittedModel, options: Options) -> list[str]:
     if sample.clusters is not None and len(sample.clusters) < _FEW_CLUSTERS:
         notes.append(f"With only {len(sample.clusters)} clusters these p-values are rough.")
     event_times = sample.response.stop[sample.response.event]
-    if isinstance(fit, AcceleratedFit) and 0 < len(np.unique(event_times)) < 0.2 * min(events, 200):
+    if 0 < len(np.unique(event_times)) < 0.2 * min(events, 200):
         notes.append(
-            "The times are heavily tied. Rounded times are not accelerated ones, so this test rejects "
-            "too often: fit them as Interval(lower, upper) with sp.aft."
+            "The times are heavily tied. Rounded times are not accelerated ones, so this test "
+            "rejects too often: fit them as Interval(lower, upper) with sp.aft."
+            if isinstance(fit, AcceleratedFit)
+            else "The times are heavily tied, which can make this test reject a little too often."
         )
     if not fit.converged:
         notes.append("The fit did not converge, so this check may mislead.")

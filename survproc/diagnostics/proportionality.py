@@ -12,7 +12,6 @@ from survproc.diagnostics.result import OVERALL, Check
 from survproc.engine.arrays import Array, gram
 from survproc.engine.linalg import independent_columns, positive_inverse, quadratic_form
 from survproc.engine.risksets import RiskSets
-from survproc.engine.threads import own_threads
 from survproc.errors import DataError, check_choice
 from survproc.models.cox.likelihood import SplitLikelihood
 from survproc.models.cox.result import CoxFit
@@ -51,12 +50,9 @@ def drift_scores(fit: CoxFit, g: Array, robust: bool) -> tuple[Array, Array, Arr
     if not isinstance(split, SplitLikelihood):
         split = SplitLikelihood(model.slots, lambda function: function(model))
     g = (g - np.average(g, weights=model.slots.events)) / (np.ptp(g) or 1.0)
-    with own_threads(model.x.size):
-        steps = split.steps(beta)
-        (score, cross), (_, square) = (
-            split.products(beta, steps, emphasis) for emphasis in (g, g * g)
-        )
-        cross, square = cross - steps.mean_squares(g), square - steps.mean_squares(g * g)
+    steps = split.steps(beta)
+    (score, cross), (_, square) = (split.products(beta, steps, emphasis) for emphasis in (g, g * g))
+    cross, square = cross - steps.mean_squares(g), square - steps.mean_squares(g * g)
     adjustment = positive_inverse(fit._maximum.information) @ cross
     if not robust:
         return score, square - cross @ adjustment, np.diag(square)

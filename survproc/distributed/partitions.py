@@ -10,7 +10,7 @@ import ast
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,7 @@ from survproc.data.response import read_response
 from survproc.data.sample import Sample, Tally
 from survproc.data.tables import Table
 from survproc.distributed.outline import Outline
-from survproc.engine.arrays import Array, scatter
-from survproc.engine.threads import add
+from survproc.engine.arrays import Array, add_all, scatter
 from survproc.engine.times import TimeGrid, dense_ranks, merge_noise
 from survproc.errors import DataError
 
@@ -161,7 +160,7 @@ def _survey(request: Request, wanted: int, width: int, frame: pd.DataFrame) -> _
 
 
 def _add_all(*parts: Any) -> Any:
-    return reduce(add, parts)
+    return add_all(parts)
 
 
 def _apply(function: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> Any:
@@ -240,7 +239,7 @@ class Partitions:
             data[request.columns],
             tqdm(desc="Reading the table", unit=" passes", leave=False, delay=2),
         )
-        self._names = request.options
+        self._names, self.passes = request.options, 1
         # With ids, even the first pass must see each subject whole.
         self._subjects = self._shuffled("id")
         cells = width(len(request.right.terms))
@@ -307,6 +306,7 @@ class Partitions:
         found, clusters = total_over(self.table_with(whole), partial(self.reader.then, counted))
         if whole == "units":
             self.tally = replace(self.tally, clusters=clusters)
+        self.passes += 1
         self._bar.update()
         return found
 

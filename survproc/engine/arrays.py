@@ -1,7 +1,8 @@
 """Small array tools shared by every estimator."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -49,8 +50,21 @@ def gram(x: Array, weights: Array, y: Array | None = None) -> Array:
     y = x if y is None else y
     total = np.zeros((x.shape[1], y.shape[1]))
     for rows in blocks(len(x), x.shape[1], max(CACHE_CELLS, 512 * x.shape[1])):
-        total += (x[rows] * weights[rows, None]).T @ y[rows]
+        total += (x[rows].T * weights[rows]) @ y[rows]
     return total
+
+
+def add(one: Any, other: Any) -> Any:
+    """Add partial results: numbers, arrays, or tuples of them. None stands for nothing."""
+    if one is None or other is None:
+        return other if one is None else one
+    if isinstance(one, tuple):
+        return tuple(map(add, one, other))
+    return one + other
+
+
+def add_all(parts: Iterable[Any]) -> Any:
+    return reduce(add, parts, None)
 
 
 def expand_ranges(first: Array, last: Array) -> tuple[Array, Array]:

@@ -12,8 +12,9 @@ import numpy as np
 from survproc.engine.arrays import Array, blocks
 from survproc.engine.risksets import RiskSets
 from survproc.engine.segments import Segments
+from survproc.engine.times import sort_with_order
 
-_BLOCK_CELLS = 1 << 17
+_BLOCK_CELLS = 1 << 16
 _PIVOT_TOLERANCE = 1e-10
 
 
@@ -27,6 +28,28 @@ def _product_sums(first: Array, last: Array, size: int, weights: Array, x: Array
     return total
 
 
+def _nested_blocks(
+    risk: RiskSets, weights: Array, x: Array, size: int
+) -> Iterator[tuple[slice, Array]]:
+    """Without late entry each risk set holds the next, so one backward sweep gives them all."""
+    left, right = np.triu_indices(x.shape[1])
+    order, exits = sort_with_order(risk.exit_bin)
+    later = np.zeros(len(left))
+    for slots in reversed(list(blocks(risk.size, 1, size))):
+        low, high = np.searchsorted(exits, [slots.start, slots.stop])
+        sums = np.zeros((len(left), slots.stop - slots.start))
+        for part in blocks(high - low, len(left), _BLOCK_CELLS):
+            rows, leaving = order[low:high][part], exits[low:high][part] - slots.start
+            columns = x.take(rows, axis=0).T.copy()
+            products = (columns * weights[rows])[left] * columns[right]
+            running = np.cumsum(products[:, ::-1], axis=1)[:, ::-1]
+            reach = np.searchsorted(leaving, np.arange(leaving[-1] + 1))
+            sums[:, : len(reach)] += running.take(reach, axis=1)
+        sums += later[:, None]
+        later = sums[:, 0]
+        yield slots, sums
+
+
 def gram_blocks(risk: RiskSets, weights: Array, x: Array) -> Iterator[tuple[slice, Array]]:
     """Blocks of slots with their Gram matrices, shape (p, p, slots). There is one stratum."""
     width = x.shape[1]
@@ -35,6 +58,11 @@ def gram_blocks(risk: RiskSets, weights: Array, x: Array) -> Iterator[tuple[slic
     position[left, right] = position[right, left] = np.arange(len(left))
     size = max(_BLOCK_CELLS // width**2, 32)
     count = -(-risk.size // size)
+
+    if not risk.has_late_entry:
+        for slots, sums in _nested_blocks(risk, weights, x, size):
+            yield slots, sums[position]
+        return
 
     whole_first, whole_last = -(-risk.first // size), risk.last // size
     common = np.zeros((count, len(left)))
@@ -66,12 +94,15 @@ def sweep(matrices: Array, pivots: int) -> Array:
     for j in range(pivots):
         regular &= matrices[j, j] > floors[j]
         inverse = regular / np.where(regular, matrices[j, j], 1.0)
-        column = matrices[j].copy()
+        # Only the upper triangle is kept up to date.
+        column = np.concatenate([matrices[:j, j], matrices[j, j:]])
         scaled = column * inverse
         for i in range(len(matrices)):
             if i != j:
-                matrices[i] -= column[i] * scaled
-        matrices[j] = matrices[:, j] = scaled
+                matrices[i, i:] -= column[i] * scaled[i:]
+        matrices[:j, j], matrices[j, j:] = scaled[:j], scaled[j:]
         matrices[j, j] = -inverse
+    for i in range(1, len(matrices)):
+        matrices[i, :i] = matrices[:i, i]
     matrices[..., ~regular] = 0.0
     return regular

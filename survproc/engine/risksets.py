@@ -60,7 +60,7 @@ class RiskSets:
             keys, ranks = dense_ranks(pairs)
             start, stop = None if start is None else ranks[rows:], ranks[:rows]
         is_slot = np.zeros(len(keys), dtype=bool)
-        is_slot[stop[event] if slots == "events" else stop] = True
+        is_slot[stop.compress(event) if slots == "events" else stop] = True
         if slots == "changes" and start is not None:
             is_slot[start] = True
         slot_stratum, slot_rank = np.divmod(keys[is_slot], width)
@@ -69,7 +69,11 @@ class RiskSets:
         if start is not None:
             first = slots_so_far[start]
         else:
-            first = np.zeros(rows, np.intp) if stratum is None else strata.offsets[stratum]
+            first = (
+                np.zeros(rows, np.intp)
+                if stratum is None or n_strata == 1
+                else strata.offsets[stratum]
+            )
         return cls(grid.times[slot_rank], strata, first, slots_so_far[stop], event)
 
     @classmethod
@@ -104,23 +108,32 @@ class RiskSets:
     def event_slots(self) -> Array:
         return self.last[self.event_rows] - 1
 
+    def _or_spare(self, chosen: Array, ends: Array) -> Array:
+        """The slot before each chosen end, or else the spare. Arithmetic beats np.where threefold."""
+        bins = ends - (self.size + 1)
+        bins *= chosen
+        bins += self.size
+        return bins
+
     @cached_property
-    def _exit(self) -> Array:
+    def exit_bin(self) -> Array:
         """Each row's final slot; a spare slot past the end takes rows that are never at risk."""
-        return np.where(self.last > self.first, self.last - 1, self.size)
+        return self._or_spare(self.last > self.first, self.last)
 
     @cached_property
     def _entry(self) -> Array | None:
         """The slot just before each late entry, the spare for other rows; None if none is late."""
+        if not self.first.any():
+            return None
         opens_stratum = np.zeros(self.size + 1, dtype=bool)
         opens_stratum[self.strata.offsets] = True
         late = ~opens_stratum[self.first] & (self.last > self.first)
-        return np.where(late, self.first - 1, self.size) if late.any() else None
+        return self._or_spare(late, self.first) if late.any() else None
 
     @cached_property
     def event_bin(self) -> Array:
         """The slot of each row's event; the spare slot for rows that have none."""
-        return np.where(self.event, self.last - 1, self.size)
+        return self._or_spare(self.event, self.last)
 
     @property
     def has_late_entry(self) -> bool:
@@ -136,18 +149,26 @@ class RiskSets:
         The result is accurate relative to the total of ``abs(weights)`` at risk, so whatever
         spans many orders of magnitude belongs in ``weights``.
         """
-        steps = scatter(self._exit, self.size + 1, weights, values)[:-1]
+        return self.accumulate(
+            scatter(self.exit_bin, self.size + 1, weights, values)[:-1], weights, values
+        )
+
+    def accumulate(self, steps: Array, weights: Array, values: Array | None) -> Array:
+        """Finish `sum` in place, given the totals of the rows that leave at each slot."""
         if self._entry is None:
             return self.strata.cumsum(steps, reverse=True, overwrite=True)
         steps -= scatter(self._entry, self.size + 1, weights, values)[:-1]
         totals = self.strata.cumsum(steps, reverse=True, overwrite=True)
 
         sizes = np.abs(weights)
-        leave_later, enter_later = (
-            self.strata.cumsum(scatter(ends, self.size + 1, sizes)[:-1], reverse=True)
-            for ends in (self._exit, self._entry)
+        enter_later = self.strata.cumsum(
+            scatter(self._entry, self.size + 1, sizes)[:-1], reverse=True
         )
-        doubtful = enter_later > _MAX_CANCELLATION * (leave_later - enter_later)
+        present = totals
+        if values is not None or weights.min(initial=0.0) < 0:
+            leaving = scatter(self.exit_bin, self.size + 1, sizes)[:-1]
+            present = self.strata.cumsum(leaving, reverse=True) - enter_later
+        doubtful = enter_later > _MAX_CANCELLATION * present
         if doubtful.any():
             renumber = running_count(doubtful)
             first, last = renumber[self.first], renumber[self.last]
@@ -164,23 +185,31 @@ class RiskSets:
         The result is accurate relative to the integral of ``magnitude``, which defaults to the
         size of the increments.
         """
-        running = self._running(increments)
-        totals = running.take(self._exit, axis=0)
-        if self._entry is None:
-            return totals
-        totals -= running.take(self._entry, axis=0)
+        running = self.running(increments)
+        totals = running.take(self.exit_bin, axis=0)
+        self.subtract_before_entry(totals, running, increments, magnitude)
+        return totals
 
+    def subtract_before_entry(
+        self, totals: Array, running: Array, increments: Array, magnitude: Array | None
+    ) -> Array:
+        """Finish `integrate` in place. Returns the rows that had to be summed afresh."""
+        if self._entry is None:
+            return np.zeros(0, dtype=np.intp)
+        totals -= running.take(self._entry, axis=0)
         if magnitude is None:
             magnitude = np.abs(increments).sum(axis=tuple(range(1, increments.ndim)))
-        running = self._running(magnitude)
+        running = self.running(magnitude)
+        if not (running[:-1] > _MAX_CANCELLATION * magnitude).any():
+            return np.zeros(0, dtype=np.intp)
         before = running[self._entry]
-        rows = np.flatnonzero(before > _MAX_CANCELLATION * (running[self._exit] - before))
+        rows = np.flatnonzero(before > _MAX_CANCELLATION * (running[self.exit_bin] - before))
         if len(rows):
             # Slots between neighbouring range ends can be pooled first.
             cuts, ends = dense_ranks(np.concatenate([self.first[rows], self.last[rows]]))
             pooled = np.add.reduceat(increments[: cuts[-1]], cuts[:-1], axis=0)
             totals[rows] = integrate_over_ranges(ends[: len(rows)], ends[len(rows) :], pooled)
-        return totals
+        return rows
 
     def at_events(self, slot_values: Array) -> Array:
         """For each row, the value at the slot of its event, and zero if it has none."""
@@ -189,7 +218,8 @@ class RiskSets:
     def _with_spare(self, slot_values: Array) -> Array:
         return np.concatenate([slot_values, np.zeros((1, *slot_values.shape[1:]))])
 
-    def _running(self, increments: Array) -> Array:
+    def running(self, increments: Array) -> Array:
+        """Cumulative sums within strata, and zero at the spare slot."""
         running = self._with_spare(increments)
         self.strata.cumsum(running[:-1], overwrite=True)
         return running

@@ -103,6 +103,12 @@ class Segments:
         """For each target, the position just past the last value ``<= target`` in its segment."""
         if len(self) == 1:
             return np.searchsorted(values, targets, side="right")
+        if segment.size <= 64 and segment.ndim == 2 and targets.ndim == 1:
+            runs = (self[number] for number in segment[:, 0])
+            found = [
+                run.start + np.searchsorted(values[run], targets, side="right") for run in runs
+            ]
+            return np.reshape(found, (segment.size, len(targets))).astype(np.intp)
         # Complex numbers sort by real part and then by imaginary part.
         keys = np.empty(self.size, dtype=complex)
         keys.real, keys.imag = self.owner, values

@@ -170,7 +170,7 @@ class Curves(Result):
             kept = np.flatnonzero(self._estimate != points.previous(self._estimate, self._origin))
             points = Segments.from_codes(points.owner[kept], len(points))
         knots, curve = self._time[kept], np.arange(len(points))[:, None]
-        times = nudge_onto(times, knots if len(points) == 1 else np.unique(knots))
+        times = nudge_onto(times, knots if len(points) == 1 else np.sort(knots))
         after = np.broadcast_to(points.search(knots, curve, times), (len(points), len(times)))
         before = np.where(after > points.offsets[curve], after - 1, -1)
         starts = (self._origin, 0.0, *[self._origin if self._limits is None else np.nan] * 2)

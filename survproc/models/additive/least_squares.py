@@ -19,6 +19,7 @@ from survproc.engine.grams import gram_blocks, sweep
 from survproc.engine.linalg import independent_columns, positive_inverse
 from survproc.engine.risksets import RiskSets
 from survproc.engine.row_paths import RowPaths
+from survproc.engine.times import sort_with_order
 from survproc.models.additive.design import Columns, Pieces
 
 
@@ -73,7 +74,7 @@ class LeastSquares:
         if min_at_risk:
             used &= risk.sum(pieces.weights) >= min_at_risk
 
-        order = np.argsort(risk.event_slots)
+        order = sort_with_order(risk.event_slots)[0]
         slots, rows = risk.event_slots[order], risk.event_rows[order]
         seen = (
             u.take(rows, axis=0)
@@ -175,9 +176,10 @@ class LeastSquares:
         return (coefficients[:, p : p + q] - indirect) * self.elapsed[:, None]
 
     def _event_terms(self, coefficients: Array) -> Array:
-        return np.einsum(
-            "ep,ep->e", coefficients[self.risk.event_slots, : self.columns.p], self.gain
-        )
+        of_x = coefficients[:, : self.columns.p]
+        if of_x.strides[0] == 0:
+            return self.gain @ of_x[0]
+        return np.einsum("ep,ep->e", of_x[self.risk.event_slots], self.gain)
 
     def _solved(self, coefficients: Array) -> Array:
         return np.einsum("kp,kpj->kj", coefficients[:, : self.columns.p], self.inverse)

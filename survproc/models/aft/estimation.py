@@ -83,7 +83,11 @@ def _least_squares(
         y[outcome.rows], weights[outcome.rows] = sum(ends) / len(ends), sample.weights[outcome.rows]
     weights *= ~sample.continued | sample.response.event
     y -= sample.offset
-    beta = np.linalg.lstsq(gram(x, weights), (weights * y) @ x, rcond=1e-10)[0]
+    # On large data a start needs only some of the rows.
+    some = slice(None, None, max(1, len(x) // 50_000))
+    beta = np.linalg.lstsq(
+        gram(x[some], weights[some]), (weights * y)[some] @ x[some], rcond=1e-10
+    )[0]
     residuals = (y - x @ beta) * (weights > 0)
     # The unit also keeps every standardised time well short of where exp() overflows.
     unit = max(np.sqrt(weights @ residuals**2 / weights.sum()), np.abs(residuals).max() / 8)

@@ -12,7 +12,6 @@ from survproc.data.tables import is_dask
 from survproc.engine.arrays import Array
 from survproc.engine.linalg import matrix_root, positive_inverse
 from survproc.engine.newton import MAX_ITER, Maximum
-from survproc.engine.threads import own_threads
 from survproc.errors import ConvergenceWarning, DataError, check_alpha, check_choice, check_count
 from survproc.models.aft.estimation import Problem, estimate, set_up, trouble
 from survproc.models.aft.laws import FAMILIES, canonical_name
@@ -89,9 +88,8 @@ def fit_aft(
     dist = canonical_name(dist)
     check_choice("dist", dist, FAMILIES)
     sample.require_events("a parametric model")
-    with own_threads(sample.x.size):
-        problem = set_up(sample, FAMILIES[dist])
-        maximum = estimate(problem.likelihood, max_iter)
+    problem = set_up(sample, FAMILIES[dist])
+    maximum = estimate(problem.likelihood, max_iter)
     scores = (
         sample.unit_totals(problem.likelihood.by_row(maximum.params)[:, 1:]) if robust else None
     )

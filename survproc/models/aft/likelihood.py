@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from survproc.engine.arrays import Array, blocks, gram, scatter
+from survproc.engine.arrays import Array, add_all, blocks, gram
 from survproc.engine.newton import Derivatives
 from survproc.models.aft.clock import Ageing, Clock
 from survproc.models.aft.laws import Family, Law
@@ -89,27 +89,23 @@ class Likelihood:
 
     @cached_property
     def _parts(self) -> list[_Part]:
-        parts = []
-        for outcome in self.outcomes:
-            widths = np.broadcast_to(outcome.log_width, len(outcome.rows))
-            for block in blocks(len(outcome.rows), 1, _BLOCK_ROWS):
-                rows, times = outcome.rows[block], [t[block] for t in outcome.times]
-                y, constant = (
-                    [np.log(t) if self.family.log_time else t for t in times],
-                    widths[block],
-                )
-                if outcome.kind == "density" and self.family.log_time and self.clock is None:
-                    constant = constant - y[0]
-                y = [values - self.offset[rows] for values in y]
-                x, s, weights = (
-                    self.x.take(rows, axis=0),
-                    self.s[rows],
-                    outcome.sign * self.weights[rows],
-                )
-                parts.append(
-                    _Part(outcome.kind, rows, weights, outcome.sign, x, s, times, y, constant)
-                )
-        return parts
+        def make(outcome: Outcome, block: slice) -> _Part:
+            rows, times = outcome.rows[block], [t[block] for t in outcome.times]
+            y = [np.log(t) if self.family.log_time else t for t in times]
+            constant = np.broadcast_to(outcome.log_width, len(outcome.rows))[block]
+            if outcome.kind == "density" and self.family.log_time and self.clock is None:
+                constant = constant - y[0]
+            # Stored by column, a block is scaled by its weights several times faster.
+            x, s = np.asfortranarray(self.x.take(rows, axis=0)), self.s[rows]
+            y, weights = (
+                [values - self.offset[rows] for values in y],
+                outcome.sign * self.weights[rows],
+            )
+            return _Part(outcome.kind, rows, weights, outcome.sign, x, s, times, y, constant)
+
+        return [
+            make(o, block) for o in self.outcomes for block in blocks(len(o.rows), 1, _BLOCK_ROWS)
+        ]
 
     def _ageing(self, beta: Array) -> Ageing | None:
         return (
@@ -158,9 +154,10 @@ class Likelihood:
         ageing, moving = self._ageing(beta), None
         if ageing is not None and self.clock is not None:
             moving = ageing, self.clock.accrued(ageing.speed[:, None] * self.x)
-        loglik, score, hessian = 0.0, np.zeros(linear), np.zeros((linear, linear))
         per_age = np.zeros(len(self.x) if moving else 0)
-        for part in self._parts:
+
+        def terms(part: _Part) -> tuple[Any, Array, Array]:
+            score, hessian = np.zeros(linear), np.zeros((linear, linear))
             w, s, is_density = part.weights, part.s, part.kind == "density"
             log_scale = s @ gamma + self.scale_offset
             inverse = np.exp(-log_scale)
@@ -177,7 +174,6 @@ class Likelihood:
                 if ageing is not None:
                     value += np.log(ageing.speed[part.rows] / points[0].age)
                     factors.append((np.ones(len(w)), points[0].mean_x - part.x))
-            loglik += w @ value
             score[:p] += sum((w * factor) @ x for factor, x in factors)
             score[p:] += (w * stretch) @ s
             if by_row is not None:
@@ -186,7 +182,7 @@ class Likelihood:
                     [value, of_beta, (stretch * s.T).T]
                 )
             if not curvature:
-                continue
+                return w @ value, score, hessian
             for a, point in enumerate(points):
                 turn = slopes[a] + sum(
                     bend * other.z for bend, other in zip(bends[a], points, strict=True)
@@ -201,7 +197,11 @@ class Likelihood:
                     hessian[:p, :p] += gram(part.x, pull * recent / point.age) - gram(
                         point.mean_x, pull
                     )
-                    per_age += scatter(part.rows, len(per_age), pull / point.age)
+                    per_age[part.rows] += pull / point.age
+            return w @ value, score, hessian
+
+        nothing = 0.0, np.zeros(linear), np.zeros((linear, linear))
+        loglik, score, hessian = add_all(map(terms, self._parts)) or nothing
         if curvature and ageing is not None and self.clock is not None:
             hessian[:p, :p] += gram(self.x, ageing.speed * self.clock.owed(per_age))
         hessian[p:, :p] = hessian[:p, p:].T

@@ -13,7 +13,6 @@ from survproc.engine.arrays import Array, blocks, scatter
 from survproc.engine.linalg import independent_columns, positive_inverse, standardise
 from survproc.engine.newton import Derivatives, Maximum, Objective, approach, maximise, pilot_rows
 from survproc.engine.risksets import RiskSets
-from survproc.engine.threads import threaded
 from survproc.errors import DataError
 from survproc.models.cox.exact import ExactLikelihood
 from survproc.models.cox.likelihood import Moments, PartialLikelihood, Rows, SplitLikelihood
@@ -67,15 +66,8 @@ class CoxProblem:
         if not isinstance(objective, SplitLikelihood):
             return sample.unit_totals(Moments(self.likelihood, beta).scores())
         steps, scores = objective.steps(beta), np.empty_like(self.likelihood.x)
-        # Evaluated here, before the threads share them.
-        _ = steps.event_mean, steps.hazard_slope, steps.relief_slope
-
-        def fill(rows: slice) -> None:
+        for rows in blocks(len(scores), 1, max(1 << 13, 2 * len(steps.hazard))):
             scores[rows] = Rows(self.likelihood.take(rows), beta, 0.0).scores(steps)
-
-        threaded(
-            fill, list(blocks(len(scores), 1, max(1 << 13, 2 * len(steps.hazard)))), scores.size
-        )
         return sample.unit_totals(scores)
 
 

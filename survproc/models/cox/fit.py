@@ -8,7 +8,6 @@ from survproc.data.tables import is_dask
 from survproc.engine.arrays import Array
 from survproc.engine.linalg import positive_inverse
 from survproc.engine.newton import MAX_ITER, Maximum
-from survproc.engine.threads import own_threads
 from survproc.errors import DataError, check_alpha, check_choice, check_count
 from survproc.models.cox.estimation import Scaling, estimate
 from survproc.models.cox.result import CoxFit
@@ -74,9 +73,8 @@ def fit_cox(
             'ties="exact" sums over sets of rows, so a single row has no weight or score of its '
             'own. For weights, clusters or repeated events use ties="efron", or pass robust=False.'
         )
-    with own_threads(sample.x.size):
-        problem, scaling, maximum = estimate(sample, ties, max_iter)
-        scores = problem.unit_scores(sample, maximum.params) if robust else None
+    problem, scaling, maximum = estimate(sample, ties, max_iter)
+    scores = problem.unit_scores(sample, maximum.params) if robust else None
     fields = estimates(
         sample.predictors.design.names,
         scaling,

@@ -6,21 +6,21 @@ the tied rows, and from a few sums over j. Breslow's rule is the case in which n
 
 An evaluation has three stages: rows give totals at each slot, the totals give the baseline, and
 the baseline goes back to the rows. What rows give adds up over any partition of them, so the same
-stages serve a table in memory, blocks on threads, and partitions on a cluster.
+stages serve a table in memory, blocks that stay in cache, and partitions on a cluster.
 """
 
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from survproc.engine.arrays import Array, blocks, gram, running_count, scatter
+from survproc.engine.arrays import Array, add_all, blocks, gram, running_count, scatter
 from survproc.engine.newton import Derivatives
 from survproc.engine.risksets import RiskSets
-from survproc.engine.threads import threaded, threaded_sum
 
 
 class Totals(NamedTuple):
@@ -50,23 +50,29 @@ class Slots:
         tied = np.flatnonzero(counts > 1 if efron else ())
         return cls(events, tied, counts[tied].astype(np.intp))
 
+    @cached_property
+    def _runs(self) -> list[tuple[slice, Array, Array]]:
+        """Cache-sized runs of tied slots, each with where its slots' steps begin, and their j/d."""
+        starts, runs = running_count(self.counts), []
+        cuts = np.searchsorted(starts, np.arange(0, starts[-1], 1 << 15))
+        for low, high in pairwise(np.unique(np.append(cuts, len(self.counts)))):
+            counts, offsets = self.counts[low:high], starts[low:high] - starts[low]
+            f = (np.arange(counts.sum()) - np.repeat(offsets, counts)) / np.repeat(counts, counts)
+            runs.append((slice(low, high), offsets, f))
+        return runs
+
+    def __getstate__(self) -> dict[str, Array]:
+        return {"events": self.events, "tied": self.tied, "counts": self.counts}
+
     def step_averages(self, share: Array, *, every: bool) -> Array:
         """With f = j/d and u = 1/(1 − f share): the means of u and fu, then u², fu², f²u² and log u."""
-        starts = running_count(self.counts)
-        cuts = np.unique(
-            np.append(np.searchsorted(starts, np.arange(0, starts[-1], 1 << 15)), len(share))
-        )
-
-        def part(number: int) -> Array:
-            run = slice(cuts[number], cuts[number + 1])
-            counts, offsets = self.counts[run], starts[run] - starts[run.start]
-            f = (np.arange(counts.sum()) - np.repeat(offsets, counts)) / np.repeat(counts, counts)
-            u = 1 / (1 - f * np.repeat(share[run], counts))
+        sums = []
+        for run, offsets, f in self._runs:
+            u = 1 / (1 - f * np.repeat(share[run], self.counts[run]))
             fu = f * u
             terms = (u, fu, u * u, fu * u, fu * fu, np.log(u)) if every else (u, fu)
-            return np.array([np.add.reduceat(term, offsets) for term in terms]) / counts
-
-        return np.hstack(threaded(part, range(len(cuts) - 1), starts[-1]))
+            sums.append([np.add.reduceat(term, offsets) for term in terms])
+        return np.hstack(sums) / self.counts
 
 
 class Steps:
@@ -171,9 +177,8 @@ class PartialLikelihood:
         cls, risk: RiskSets, x: Array, weights: Array, offset: Array, *, efron: bool
     ) -> "PartialLikelihood":
         counts = np.bincount(risk.event_bin, minlength=risk.size + 1)[:-1]
-        return cls(
-            risk, x, weights, offset, Slots.of(risk.sum_events(weights), counts, efron=efron)
-        )
+        events = risk.sum_events(weights) if (weights != 1).any() else counts.astype(float)
+        return cls(risk, x, weights, offset, Slots.of(events, counts, efron=efron))
 
     def take(self, rows: slice) -> "PartialLikelihood":
         parts = self.x[rows], self.weights[rows], self.offset[rows]
@@ -184,33 +189,58 @@ class PartialLikelihood:
         return self.weights * self.risk.event
 
     @cached_property
-    def _tied_rows(self) -> tuple[Array | slice, Array]:
-        """Rows that include all tied events, and their places among the tied slots, or one past."""
-        tied, position = self.slots.tied, np.full(self.risk.size + 1, len(self.slots.tied))
-        position[tied] = np.arange(len(tied))
-        places = position[self.risk.event_bin]
-        if 4 * self.slots.counts.sum() > self.slots.events.size + len(places):
-            return slice(None), places
-        rows = np.flatnonzero(places < len(tied))
-        return rows, places[rows]
+    def has_offset(self) -> bool:
+        return bool(self.offset.any())
 
-    def sum_tied(self, weights: Array, values: Array | None = None) -> Array | None:
-        if len(self.slots.tied) == 0:
-            return None
-        rows, places = self._tied_rows
-        return scatter(
-            places,
-            len(self.slots.tied) + 1,
-            weights[rows],
-            values if values is None else values[rows],
-        )[:-1]
+    @cached_property
+    def has_weights(self) -> bool:
+        return bool((self.weights != 1).any())
+
+    @cached_property
+    def _bins(self) -> Array:
+        """Where each row leaves: its final slot, or for a tied event a bin beyond the spare."""
+        risk, tied = self.risk, self.slots.tied
+        beyond = np.zeros(risk.size + 1, dtype=np.intp)
+        beyond[tied] = risk.size + 1 + np.arange(len(tied)) - tied
+        return risk.exit_bin + beyond[risk.event_bin] if len(tied) else risk.exit_bin
+
+    def sums(self, weights: Array, values: Array | None = None) -> tuple[Array, Array | None]:
+        """Totals over each risk set and over each slot's tied events, from one pass."""
+        size, tied = self.risk.size, self.slots.tied
+        leaving = scatter(self._bins, size + 1 + len(tied), weights, values)
+        leaving[tied] += leaving[size + 1 :]
+        return self.risk.accumulate(leaving[:size], weights, values), leaving[size + 1 :] if len(
+            tied
+        ) else None
+
+    def integral(self, increments: Array, relief: Array, magnitude: Array) -> Array:
+        """Each row's total of the increments, less the relief of its slot if it is a tied event."""
+        running = self.risk.running(increments)
+        table = (
+            np.concatenate([running, running[self.slots.tied] - relief]) if len(relief) else running
+        )
+        totals = table.take(self._bins, axis=0)
+        redone = self.risk.subtract_before_entry(totals, running, increments, magnitude)
+        tied = redone[self._bins[redone] > self.risk.size]
+        totals[tied] -= relief[self._bins[tied] - (self.risk.size + 1)]
+        return totals
 
     def add_at_ties(self, out: Array, values: Array) -> Array:
         """Add to each tied event the value of its slot."""
         if len(values):
-            rows, places = self._tied_rows
-            out[rows] += np.concatenate([values, np.zeros_like(values[:1])]).take(places, axis=0)
+            rows = np.flatnonzero(self._bins > self.risk.size)
+            out[rows] += values.take(self._bins[rows] - (self.risk.size + 1), axis=0)
         return out
+
+    def unshifted(self, beta: Array) -> "Rows":
+        """The rows at these coefficients; the latest are kept, for the next stage to use again."""
+        latest = vars(self).get("_latest")
+        if latest is None or not np.array_equal(latest[0], beta):
+            # The copy has the same arrays, and keeps the rows from holding their holder.
+            _ = self._bins, self.event_weights, self.has_offset, self.has_weights
+            vars(self).pop("_latest", None)
+            latest = vars(self)["_latest"] = beta.copy(), Rows(copy(self), beta, 0.0)
+        return latest[1]
 
     def __call__(self, beta: Array) -> Derivatives:
         return Moments(self, beta).derivatives()
@@ -225,34 +255,28 @@ class Rows:
 
     def __init__(self, model: PartialLikelihood, beta: Array, shift: float | None = None) -> None:
         self.model, eta = model, model.x @ beta
-        eta += model.offset
+        if model.has_offset:
+            eta += model.offset
         self.shift = eta.max() if shift is None else shift
-        eta -= self.shift
+        if self.shift:
+            eta -= self.shift
         self._event_eta = model.event_weights @ eta
         self.risk_score = np.exp(eta, out=eta)
-        self.weighted = model.weights * self.risk_score
+        self.weighted = model.weights * eta if model.has_weights else eta
 
     def x_totals(self, x: Array) -> tuple[Array, Array, Array | None]:
-        model = self.model
-        return (
-            model.event_weights @ x,
-            model.risk.sum(self.weighted, x),
-            model.sum_tied(self.weighted, x),
-        )
+        return self.model.event_weights @ x, *self.model.sums(self.weighted, x)
 
     def totals(self, *, means: bool) -> Totals:
-        model, of_x = self.model, self.x_totals(self.model.x) if means else ()
-        return Totals(
-            self._event_eta, model.risk.sum(self.weighted), model.sum_tied(self.weighted), *of_x
-        )
+        of_x = self.x_totals(self.model.x) if means else ()
+        return Totals(self._event_eta, *self.model.sums(self.weighted), *of_x)
 
     def exposure(self, steps: Any, emphasis: Array | None = None) -> Array:
         """Each row's integral of the baseline, with an optional factor at each slot."""
-        model = self.model
-        if emphasis is None:
-            return model.add_at_ties(model.risk.integrate(steps.hazard), -steps.relief)
-        totals = model.risk.integrate(steps.hazard * emphasis, steps.hazard)
-        return model.add_at_ties(totals, -steps.relief * emphasis[model.slots.tied])
+        hazard, relief = steps.hazard, steps.relief
+        if emphasis is not None:
+            hazard, relief = hazard * emphasis, relief * emphasis[self.model.slots.tied]
+        return self.model.integral(hazard, relief, steps.hazard)
 
     def products(
         self, steps: Any, emphasis: Array | None = None, *, information: bool = True
@@ -264,15 +288,16 @@ class Rows:
             if emphasis is None
             else model.weights * model.risk.at_events(emphasis)
         )
-        return (observed - expected) @ model.x, gram(model.x, expected) if information else None
+        score = (observed - expected) @ model.x
+        return score, gram(model.x, expected) if information else None
 
     def expected_slope(self, steps: Steps, emphasis: Array | None = None) -> Array:
         """The derivative of each row's expected events, with the baseline following along."""
         model = self.model
         factor = np.ones((model.risk.size, 1)) if emphasis is None else emphasis[:, None]
         slope = model.x * self.exposure(steps, emphasis)[:, None]
-        slope -= model.risk.integrate(steps.hazard_slope * factor, steps.hazard)
-        model.add_at_ties(slope, steps.relief_slope * factor[model.slots.tied])
+        relief = steps.relief_slope * factor[model.slots.tied]
+        slope -= model.integral(steps.hazard_slope * factor, relief, steps.hazard)
         slope *= self.risk_score[:, None]
         return slope
 
@@ -343,13 +368,13 @@ class SplitLikelihood:
         size = max((1 << 19) // max(width, 8), 8 * risk.size)
         if rows < 2 * size:
             return None
-        parts = [model.take(part) for part in blocks(rows, 1, -(-rows // (rows // size // 2 * 2)))]
-        return cls(model.slots, lambda function: threaded_sum(function, parts, model.x.size))
+        parts = [model.take(part) for part in blocks(rows, 1, -(-rows // (rows // size)))]
+        return cls(model.slots, lambda function: add_all(map(function, parts)))
 
     def steps(self, beta: Array, *, means: bool = True) -> Steps:
         return Steps(
             self.slots,
-            Totals(*self.over_rows(lambda part: Rows(part, beta, 0.0).totals(means=means))),
+            Totals(*self.over_rows(lambda part: part.unshifted(beta).totals(means=means))),
         )
 
     def products(
@@ -357,7 +382,7 @@ class SplitLikelihood:
     ) -> tuple[Array, Any]:
         jumps = Jumps(steps.hazard, steps.relief)
         return self.over_rows(
-            lambda part: Rows(part, beta, 0.0).products(jumps, emphasis, information=information)
+            lambda part: part.unshifted(beta).products(jumps, emphasis, information=information)
         )
 
     def __call__(self, beta: Array) -> Derivatives:

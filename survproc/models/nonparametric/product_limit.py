@@ -82,8 +82,12 @@ def estimate_curves(
     if reverse:
         event, censored = censored, event
     risk = RiskSets.build(sample.grid, event, curve, len(labels), slots="stops")
-    losses = scatter(risk.last - 1, risk.size, weights * censored)
-    at_risk, events = risk.sum(weights), risk.sum_events(weights)
+    # Every row stops at a slot: in an event, a censoring, or else.
+    endings = scatter(
+        3 * risk.last - 1 - (event.view(np.int8) + censored + censored), 3 * risk.size, weights
+    )
+    losses, events, others = endings.reshape(-1, 3).T
+    at_risk = risk.accumulate(losses + events + others, weights, None)
     if reverse:
         # Events come first, so a subject who has one is no longer there to be censored.
         last = risk.last - (response.event & ~sample.continued)
