@@ -166,7 +166,8 @@ def seconds(found):
 def disagreement(ours, theirs):
     if len(theirs["answer"]) != len(ours["answer"]):
         return ""
-    return f"{np.abs(np.subtract(ours['answer'], theirs['answer'])).max() / np.abs(ours['answer']).max():.0e}"
+    gap = np.abs(np.subtract(ours["answer"], theirs["answer"])).max()
+    return f"{gap / np.abs(ours['answer']).max():.0e}"
 
 
 def detail(ours, theirs):
@@ -224,9 +225,12 @@ def tables_for(case, found):
 def import_seconds():
     base = "import numpy, pandas, patsy, scipy.linalg, time; t = time.perf_counter(); "
     code = base + "import survproc; print(time.perf_counter() - t)"
-    return np.median(
-        [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
-    )
+    # An installed package has its bytecode, so the first run may write it.
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+    runs = [
+        subprocess.check_output([sys.executable, "-c", code], env=environment) for _ in range(7)
+    ]
+    return np.median([float(run) for run in runs])
 
 
 def main():

@@ -153,3 +153,7 @@ def test_redundant_terms_and_bad_options():
         sp.aalen(ROWS + "x", data, constant="y")
     with pytest.raises(sp.DataError, match="full rank"):
         sp.aalen(ROWS + "x", data, min_at_risk=1000)
+
+
+def test_a_fit_with_no_constant_terms_has_an_empty_table_of_term_tests():
+    assert sp.aalen("Surv(time, status) ~ sex", sp.datasets.load("lung")).wald_test_terms().empty

@@ -20,7 +20,7 @@ def fit_and_compare(r):
 def test_every_combination_of_data_features(r):
     fit, case = fit_and_compare(r), r["case"]
     for kind, expected in r["residuals"].items():
-        residuals = fit.residuals(kind.replace("scaledsch", "scaled_schoenfeld"))
+        residuals = fit.residuals(kind)
         close(fingerprint(residuals), expected, atol=1e-10)
 
     close(fit.concordance, r["concordance"][0])

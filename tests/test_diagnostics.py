@@ -173,7 +173,7 @@ def test_both_groups_of_springs_stay_near_zero(model, method):
     check = diagnostics.residual_process(
         model(SPRINGS, springs, **options), "load > 27.5", method=method, draws=99, progress=False
     )
-    assert check.table.index.tolist() == ["load > 27.5=False", "load > 27.5=True", "GLOBAL"]
+    assert check.table.index.tolist() == ["(load > 27.5)=False", "(load > 27.5)=True", "GLOBAL"]
     assert (check.table["statistic"] < check.table["bound"]).all()
     assert any("rough" in note for note in check.notes) == (
         method == "auto" and model is not sp.bayes_aft
@@ -270,3 +270,15 @@ def test_graphical_checks_hold_the_right_numbers():
         sp.cox("Surv(time, death)", prepared("pbc")), "log(bili)"
     ).to_frame()["smooth"]
     assert smooth.iloc[0] < -0.3 < 0.5 < smooth.iloc[-1]
+
+
+def test_a_fit_without_finite_estimates_is_not_given_pvalues():
+    with pytest.warns(sp.ConvergenceWarning):
+        fit = sp.aft("Surv(t) ~ x", {"t": [1.0, 2.0], "x": [0.0, 1.0]})
+    with pytest.raises(sp.DataError, match="not finite"):
+        diagnostics.score_process(fit, draws=5)
+
+
+def test_a_fit_with_no_spread_is_checked_without_a_finding():
+    fit = sp.buckley_james("Surv(t) ~ x", {"t": [3.0] * 6, "x": range(6)})
+    assert diagnostics.functional_form(fit, "x", draws=19).pvalue > 0.05

@@ -46,7 +46,7 @@ def test_study(name):
 )
 def test_pvalues_of_a_right_model_are_uniform(name):
     lines = ["Residual process", "Functional form"]
-    pvalues = np.array([list(one(name, lines, sample).values()) for sample in range(40)])
+    pvalues = np.array([list(one(name, lines, sample).values()) for sample in range(150)])
     assert (stats.kstest(pvalues, "uniform").pvalue > 0.005).all()
 
 

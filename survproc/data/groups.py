@@ -77,7 +77,9 @@ class Groups:
     def labels(self) -> list[str]:
         parts = []
         for name, levels, key in zip(self.names, self.levels, self.keys, strict=True):
-            texts = [f"{name.removesuffix('=')}={level_text(v)}" for v in levels.tolist()]
+            name = name.removesuffix("=")
+            name = f"({name})" if set(name) & set("<>=") and not name.endswith(")") else name
+            texts = [f"{name}={level_text(v)}" for v in levels.tolist()]
             parts.append(np.array(texts, dtype=object)[key])
         return [", ".join(row) for row in zip(*parts, strict=True)]
 

@@ -55,9 +55,9 @@ def residual_process(
     >>> pooled = sp.nelson_aalen("Surv(time, status) ~ 1", sp.datasets.load("lung"))
     >>> sp.diagnostics.residual_process(pooled, by="sex").table.round(3)
             statistic  at time   bound  pvalue
-    sex=1      22.095    624.0  13.914   0.001
-    sex=2      22.095    624.0  13.914   0.001
-    GLOBAL     22.095    624.0  13.914   0.001
+    sex=1      22.095    624.0  13.936   0.001
+    sex=2      22.095    624.0  13.936   0.001
+    GLOBAL     22.095    624.0  13.936   0.001
     """
     fit, options = as_model(fit), Options(method, draws, rng, progress, alpha)
     names, codes = grouping(fit, by)

@@ -18,7 +18,8 @@ from survproc.engine.arrays import Array
 from survproc.errors import DataError
 from survproc.models.cox.fit import fit_cox
 from survproc.models.nonparametric.product_limit import curve_groups
-from survproc.results.curves import Curves, IndependentJumps
+from survproc.results.curves import Curves
+from survproc.results.jumps import IndependentJumps
 from survproc.results.model import FittedModel
 
 _MOST_LEVELS = 10

@@ -14,10 +14,8 @@ from survproc.engine.times import dense_ranks
 from survproc.errors import DataError, check_alpha, check_choice, check_count
 from survproc.models.aft.base import AcceleratedFit
 from survproc.results.base import percent
-from survproc.results.charts import Panel, Series
 from survproc.results.intensity import Linearisation
 from survproc.results.model import FittedModel
-from survproc.results.summary import format_pvalue
 
 _SHOWN_PATHS = 30
 _FEW_EVENTS = 50
@@ -193,7 +191,12 @@ def check_process(
         )
         notes.append("These are posterior predictive p-values, which are conservative.")
     else:
-        null = _null_law(fit, process, x, grid, len(names), options)
+        with np.errstate(invalid="ignore", over="ignore"):
+            null = _null_law(fit, process, x, grid, len(names), options)
+        if not np.isfinite(null.largest).all():
+            raise DataError(
+                "This fit cannot be checked, because its estimates are not finite: see its notes."
+            )
         # A process that the estimating equations pin to zero holds nothing but rounding noise.
         pinned = largest <= 1e-8 * np.sqrt((fit._sample.weights * fit._observed()) @ a**2 + 1e-300)
         if pinned.any():
@@ -225,41 +228,20 @@ def check_process(
             how += f", and {null.how} for all groups at once"
 
     place = "time" if isinstance(process, OverTime) else "value"
-    columns = {
-        "statistic": largest,
-        f"at {place}": x[np.abs(values).argmax(axis=0)],
-        "bound": bounds,
-        "pvalue": pvalues,
-    }
-    table = pd.DataFrame(columns, names)
-    if isinstance(process, OverTime):
-        worst = table.iloc[int(np.argmax(ratio(largest, bounds)))]
-        table.loc[OVERALL] = [*worst.iloc[:3], overall_pvalue]
-    frame = pd.DataFrame(
-        {
-            "curve": np.repeat(np.array(names, dtype=object), len(x)),
-            place: np.tile(x, len(names)),
-            "estimate": values.T.ravel(),
-        }
-    ).assign(lower=-np.repeat(bounds, len(x)), upper=np.repeat(bounds, len(x)))
-    if spread is not None:
-        frame["posterior_lower"], frame["posterior_upper"] = (limit.T.ravel() for limit in spread)
-
-    panels = {}
-    for j, name in enumerate(names):
-        ends = np.array([0.0 if place == "time" else x[0], x[-1]])
-        layers = [Series("guide", ends, np.tile([-bounds[j], bounds[j]], (2, 1)))]
-        if spread is None:
-            layers.append(Series("cloud", x[grid], null.paths[:_SHOWN_PATHS, :, j].T))
-        else:
-            layers.append(Series("band", x, spread[..., j].T))
-        layers.append(Series("steps", np.append(ends[0], x), np.append(0.0, values[:, j])))
-        # A skewed covariate would crowd the picture into one corner.
-        skewed = place == "value" and x[0] > 0 and x[-1] > 50 * x[0]
-        panels[name] = Panel(
-            axis, quantity, layers, f"{name} (p = {format_pvalue(pvalues[j])})", skewed
-        )
-    facts = (fit.formula, f"Suprema and their simultaneous {percent(alpha)} bounds, from {how}")
+    rows = np.column_stack([largest, x[np.abs(values).argmax(axis=0)], bounds, pvalues])
+    if place == "time":
+        rows = np.vstack([rows, [*rows[np.argmax(ratio(largest, bounds)), :3], overall_pvalue]])
     return ProcessCheck(
-        notes=tuple(notes), _title=title, _facts=facts, _table=table, _frame=frame, _panels=panels
+        notes=tuple(notes),
+        _title=title,
+        _facts=(fit.formula, f"Suprema and their simultaneous {percent(alpha)} bounds, from {how}"),
+        _table=pd.DataFrame(
+            rows, [*names, OVERALL][: len(rows)], ["statistic", f"at {place}", "bound", "pvalue"]
+        ),
+        _axes=(place, axis, quantity),
+        _x=x,
+        _values=values,
+        _grid=grid,
+        _cloud=null.paths[:_SHOWN_PATHS].copy(),
+        _spread=spread,
     )

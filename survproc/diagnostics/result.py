@@ -1,14 +1,17 @@
 """The result of a check of fit."""
 
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from survproc.data.tables import listing
+from survproc.engine.arrays import Array
 from survproc.errors import DataError
 from survproc.results.base import Result, result
-from survproc.results.charts import Panel, draw
-from survproc.results.summary import Summary
+from survproc.results.charts import Panel, Series, draw
+from survproc.results.summary import Summary, format_pvalue
 
 OVERALL = "GLOBAL"
 
@@ -62,9 +65,46 @@ class Check(Result):
 
 @result
 class ProcessCheck(Check):
-    _frame: pd.DataFrame
-    _panels: dict[str, Panel]
+    """Observed curves at ``_x``; simulated ones at its ``_grid``; a posterior's ``_spread``."""
 
-    @property
+    # What x is called in the table and on the plot, and what the curves measure.
+    _axes: tuple[str, str, str]
+    _x: Array
+    _values: Array
+    _grid: Array
+    _cloud: Array
+    _spread: Array | None
+
+    def _panel(self, j: int) -> Panel:
+        (place, axis, quantity), x, row = self._axes, self._x, self._table.iloc[j]
+        ends = np.array([0.0 if place == "time" else x[0], x[-1]])
+        behind = Series("cloud", x[self._grid], self._cloud[..., j].T)
+        if self._spread is not None:
+            behind = Series("band", x, self._spread[..., j].T)
+        layers = [
+            Series("guide", ends, np.tile([-row["bound"], row["bound"]], (2, 1))),
+            behind,
+            Series("steps", np.append(ends[0], x), np.append(0.0, self._values[:, j])),
+        ]
+        # A skewed covariate would crowd the picture into one corner.
+        skewed = place == "value" and x[0] > 0 and x[-1] > 50 * x[0]
+        return Panel(
+            axis, quantity, layers, f"{row.name} (p = {format_pvalue(row['pvalue'])})", skewed
+        )
+
+    @cached_property
     def _content(self) -> tuple[pd.DataFrame, dict[str, Panel]]:
-        return self._frame, self._panels
+        (points, count), table = self._values.shape, self._table
+        bounds = np.repeat(table["bound"].to_numpy()[:count], points)
+        columns = {
+            "curve": table.index[:count].repeat(points),
+            self._axes[0]: np.tile(self._x, count),
+        }
+        frame = pd.DataFrame(
+            {**columns, "estimate": self._values.T.ravel(), "lower": -bounds, "upper": bounds}
+        )
+        if self._spread is not None:
+            frame["posterior_lower"], frame["posterior_upper"] = (
+                limit.T.ravel() for limit in self._spread
+            )
+        return frame, {table.index[j]: self._panel(j) for j in range(count)}

@@ -74,7 +74,7 @@ class RiskSets:
                 if stratum is None or n_strata == 1
                 else strata.offsets[stratum]
             )
-        return cls(grid.times[slot_rank], strata, first, slots_so_far[stop], event)
+        return cls(grid.times[slot_rank], strata, first, slots_so_far.take(stop), event)
 
     @classmethod
     def on_slots(

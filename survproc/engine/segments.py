@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from survproc.engine.arrays import Array, blocks, running_count
+from survproc.engine.arrays import CACHE_CELLS, Array, blocks, running_count
 
 # A segment this long is worth a NumPy call of its own.
 _LONG = 2048
@@ -22,7 +22,7 @@ def _cumsum_in_place(values: Array) -> None:
         np.cumsum(values, out=values)
         return
     width = values[:1].size
-    if width >= 128:
+    if (width >= 128 and len(values) * width > CACHE_CELLS) or width >= 1024:
         for position in range(1, len(values)):
             values[position] += values[position - 1]
         return

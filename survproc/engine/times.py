@@ -44,12 +44,15 @@ def dense_ranks(values: Array) -> tuple[Array, Array]:
     if len(values) == 0:
         return values, np.zeros(0, dtype=np.intp)
     low, high = values.min(), values.max()
-    if float(high) - float(low) <= 4 * len(values) + 1000 and not ((values[:50] - low) % 1).any():
+    narrow = float(high) - float(low) <= 4 * len(values) + 1000 and abs(float(low)) < 2**62
+    if narrow and not (values[:50] % 1).any():
         # Whole numbers in a narrow range, such as days, need no sort.
-        steps = (values - low).astype(np.intp)
-        if values.dtype.kind == "i" or np.array_equal(steps + low, values):
+        steps = values.astype(np.intp)
+        if values.dtype.kind == "i" or np.array_equal(steps, values):
+            steps -= int(low)
             present = np.bincount(steps) > 0
-            return np.flatnonzero(present) + low, running_count(present)[steps]
+            ranks = steps if present.all() else running_count(present).take(steps)
+            return np.flatnonzero(present) + low, ranks
     order, ordered = sort_with_order(values)
     is_new = np.empty(len(values), dtype=bool)
     is_new[0] = False

@@ -11,8 +11,9 @@ from survproc.engine.arrays import Array
 from survproc.engine.multipliers import generator, grid_points, multiplier_paths, suprema
 from survproc.errors import DataError, check_alpha, check_choice, check_count
 from survproc.results.base import percent
-from survproc.results.curves import Curves, Errors, IndependentJumps
+from survproc.results.curves import Curves
 from survproc.results.intervals import CONF_TYPES, limits
+from survproc.results.jumps import Errors, IndependentJumps
 
 # By default a band leaves out this many events at each end, where no normal limit holds.
 # An additive effect has no log scale to straighten its skew, so it needs more.

@@ -4,9 +4,8 @@ All curves of a result lie end to end in flat arrays, so a million strata cost n
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -23,6 +22,7 @@ from survproc.results.base import Result, normal_quantile, percent, result
 from survproc.results.followup import FollowUp
 from survproc.results.hypothesis import wald_table
 from survproc.results.intervals import Kind, limits
+from survproc.results.jumps import Errors, row_norms
 from survproc.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -30,38 +30,6 @@ if TYPE_CHECKING:
 
 _PLATEAU = np.sqrt(np.finfo(float).eps)
 _VALUES = ("estimate", "se", "lower", "upper")
-
-
-class Errors(Protocol):
-    """How the jumps of the curves err together; for survival, the jumps of its negative log."""
-
-    def loadings(self, coefficients: Array) -> sparse.csr_array:
-        """``L`` such that ``L L'`` is the covariance of each curve's Σ coefficient × jump."""
-
-    def paths(self, curve: int, points: Array) -> Array:
-        """``P`` such that ``P'P`` is the covariance of one curve's values at these of its points."""
-
-
-@dataclass(frozen=True)
-class IndependentJumps:
-    """Jumps with uncorrelated errors, as martingale theory gives for independent subjects."""
-
-    curve: Array
-    n_curves: int
-    variance: Array
-
-    def loadings(self, coefficients: Array) -> sparse.csr_array:
-        total = scatter(self.curve, self.n_curves, coefficients**2, self.variance)
-        return sparse.diags_array(np.sqrt(total)).tocsr()
-
-    def paths(self, curve: int, points: Array) -> Array:
-        return brownian_paths(np.cumsum(self.variance * (self.curve == curve))[points])
-
-
-def brownian_paths(variances: Array) -> Array:
-    """`Errors.paths` for a process with independent increments and these variances."""
-    steps = np.sqrt(np.maximum(np.diff(variances, prepend=0.0), 0.0))
-    return np.triu(np.tile(steps[:, None], len(steps)))
 
 
 @result
@@ -173,6 +141,10 @@ class Curves(Result):
         times = nudge_onto(times, knots if len(points) == 1 else np.sort(knots))
         after = np.broadcast_to(points.search(knots, curve, times), (len(points), len(times)))
         before = np.where(after > points.offsets[curve], after - 1, -1)
+        if not linear and self._limits is None and len(kept):
+            # Limits are worked out only where they are asked for.
+            estimate = np.where(before < 0, self._origin, self._estimate[before])
+            return self._with_limits(estimate, np.where(before < 0, 0.0, self._se[before]))
         starts = (self._origin, 0.0, *[self._origin if self._limits is None else np.nan] * 2)
         padded = [np.append(v[kept], start) for v, start in zip(self._values, starts, strict=True)]
         if not linear:
@@ -434,7 +406,3 @@ class Curves(Result):
             table["at time"], table["estimate"] = self._end, estimate
         table[f"lower {level}"], table[f"upper {level}"] = lower, upper
         return Summary(self._title, list(self._facts), [table])
-
-
-def row_norms(matrix: sparse.csr_array) -> Array:
-    return np.sqrt(matrix.multiply(matrix).sum(axis=1))

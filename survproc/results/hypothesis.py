@@ -19,7 +19,7 @@ def chi_squared_pvalue(statistic: Any, df: Any) -> Any:
 def chi_squared_table(tests: dict[str, tuple[float, int]], label: str = "test") -> pd.DataFrame:
     table = pd.DataFrame(
         list(tests.values()), columns=["statistic", "df"], index=pd.Index(list(tests), name=label)
-    )
+    ).astype({"statistic": float, "df": int})
     return table.assign(pvalue=chi_squared_pvalue(table["statistic"], table["df"].to_numpy()))
 
 

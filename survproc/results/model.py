@@ -16,6 +16,7 @@ from survproc.errors import DataError, check_choice
 from survproc.results.base import Result, result
 from survproc.results.intensity import Intensity
 
+_SPELLINGS = {"scaledsch": "scaled_schoenfeld", "coxsnell": "cox_snell"}
 # H(rows, times), where H(b) − H(a) is a row's intensity over any (a, b] within its interval.
 RowHazard = Callable[[Array, Array], Array]
 
@@ -62,7 +63,7 @@ class FittedModel(Result):
         >>> len(fit.residuals("martingale")), len(fit.residuals("deviance", collapse=True))
         (172, 103)
         """
-        kind = kind.replace("-", "_") if isinstance(kind, str) else kind
+        kind = _SPELLINGS.get(kind, kind.replace("-", "_")) if isinstance(kind, str) else kind
         check_choice("kind", kind, self._RESIDUALS)
         sample = self._sample
         subjects = sample.clusters if sample.ids is None else sample.ids

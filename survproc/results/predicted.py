@@ -13,8 +13,9 @@ from survproc.engine.arrays import Array, expand_ranges, ratio, scatter
 from survproc.engine.segments import Segments
 from survproc.engine.times import nudge_onto
 from survproc.errors import DataError, check_choice
-from survproc.results.curves import Curves, Errors, brownian_paths
+from survproc.results.curves import Curves
 from survproc.results.intervals import CONF_TYPES
+from survproc.results.jumps import Errors, brownian_paths
 from survproc.results.model import FittedModel
 
 MAX_POINTS = 50_000_000

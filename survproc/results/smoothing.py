@@ -15,8 +15,9 @@ from survproc.engine.arrays import Array, ratio, scatter
 from survproc.errors import DataError
 from survproc.results.base import normal_quantile
 from survproc.results.continuous import ContinuousCurves
-from survproc.results.curves import Curves, IndependentJumps, row_norms
+from survproc.results.curves import Curves
 from survproc.results.intervals import Kind, limits
+from survproc.results.jumps import IndependentJumps, row_norms
 
 _BINS = 200
 # Follow-up counts as over once a jump has this many times the typical standard error.

@@ -176,7 +176,7 @@ class PartialLikelihood:
     def build(
         cls, risk: RiskSets, x: Array, weights: Array, offset: Array, *, efron: bool
     ) -> "PartialLikelihood":
-        counts = np.bincount(risk.event_bin, minlength=risk.size + 1)[:-1]
+        counts = np.bincount(risk.last.compress(risk.event), minlength=risk.size + 1)[1:]
         events = risk.sum_events(weights) if (weights != 1).any() else counts.astype(float)
         return cls(risk, x, weights, offset, Slots.of(events, counts, efron=efron))
 
@@ -199,7 +199,8 @@ class PartialLikelihood:
     @cached_property
     def _bins(self) -> Array:
         """Where each row leaves: its final slot, or for a tied event a bin beyond the spare."""
-        risk, tied = self.risk, self.slots.tied
+        # A fresh view of the rows, so that its two cached columns are freed with it.
+        risk, tied = self.risk.take(slice(None)), self.slots.tied
         beyond = np.zeros(risk.size + 1, dtype=np.intp)
         beyond[tied] = risk.size + 1 + np.arange(len(tied)) - tied
         return risk.exit_bin + beyond[risk.event_bin] if len(tied) else risk.exit_bin

@@ -1,7 +1,7 @@
 """Weighted log-rank tests: observed minus expected events in each group, summed over time."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from survproc.data.values import number_list, one_number
 from survproc.engine.arrays import Array, gram, scatter
 from survproc.engine.linalg import independent_columns, quadratic_form
 from survproc.engine.risksets import RiskSets, tied_draws
-from survproc.errors import DataError, check_choice
+from survproc.errors import DataError, check_alpha, check_choice
 from survproc.results.hypothesis import HypothesisTest, chi_squared_table, chi_squared_test
 
 WEIGHTINGS = {
@@ -161,6 +161,7 @@ def logrank(
     missing: str = "drop",
     time_unit: str | None = None,
     timefix: bool = True,
+    alpha: float = 0.05,
 ) -> HypothesisTest:
     """Test whether groups share one hazard, within ``strata()`` if the formula has any.
 
@@ -180,6 +181,8 @@ def logrank(
     robust : bool, optional
         Use the sandwich variance. The default is to do so for clusters, fractional weights, or
         ids with several events.
+    alpha : float
+        The level at which the summary gives its verdict.
 
     Returns
     -------
@@ -194,15 +197,19 @@ def logrank(
     (10.327, 1)
     """
     scheme = Weighting.of(weighting, rho, gamma)
+    check_alpha(alpha)
     options = weights, id, cluster, missing, time_unit, timefix
     if is_dask(data):
         from survproc.distributed.curves import partitioned_logrank
 
-        return partitioned_logrank(formula, data, options, scheme, trend, robust)
-    sample = read_sample(formula, data, "groups", *options)
-    group, robust = group_codes(sample)[0], sample.wants_robust(robust)
-    found = _compare(sample, np.arange(len(sample)), group, scheme, robust)
-    return logrank_result(sample, *found, np.bincount(group), scheme, trend, robust)
+        test = partitioned_logrank(formula, data, options, scheme, trend, robust)
+    else:
+        sample = read_sample(formula, data, "groups", *options)
+        group, robust = group_codes(sample)[0], sample.wants_robust(robust)
+        found = _compare(sample, np.arange(len(sample)), group, scheme, robust)
+        test = logrank_result(sample, *found, np.bincount(group), scheme, trend, robust)
+    verdict = "The groups differ" if test.pvalue <= alpha else "No difference is shown"
+    return replace(test, _notes=(f"{verdict} at the {100 * alpha:g}% level.",))
 
 
 def logrank_result(

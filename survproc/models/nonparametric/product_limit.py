@@ -19,9 +19,10 @@ from survproc.engine.clustered import cumulative_sandwich
 from survproc.engine.risksets import RiskSets
 from survproc.engine.row_paths import RowPaths
 from survproc.errors import DataError, check_alpha, check_choice
-from survproc.results.curves import Curves, IndependentJumps
+from survproc.results.curves import Curves
 from survproc.results.followup import FollowUp
 from survproc.results.intervals import CONF_TYPES
+from survproc.results.jumps import IndependentJumps
 
 
 @dataclass(frozen=True)
@@ -83,10 +84,9 @@ def estimate_curves(
         event, censored = censored, event
     risk = RiskSets.build(sample.grid, event, curve, len(labels), slots="stops")
     # Every row stops at a slot: in an event, a censoring, or else.
-    endings = scatter(
-        3 * risk.last - 1 - (event.view(np.int8) + censored + censored), 3 * risk.size, weights
-    )
-    losses, events, others = endings.reshape(-1, 3).T
+    ending = 3 * risk.last
+    ending -= 1 + event.view(np.int8) + censored + censored
+    losses, events, others = scatter(ending, 3 * risk.size, weights).reshape(-1, 3).T
     at_risk = risk.accumulate(losses + events + others, weights, None)
     if reverse:
         # Events come first, so a subject who has one is no longer there to be censored.
