@@ -336,3 +336,9 @@ def test_bad_option_is_named(data, options):
     ((name, value),) = options.items()
     with pytest.raises(sp.DataError, match=value if name == "id" else name):
         sp.cox(FORMULA, data, **options)
+
+
+def test_a_bad_cell_is_named_even_if_its_row_is_dropped():
+    data = {"t": [1, 2, 3, 4], "x": ["#DIV/0!", "1.5", "2.5", "0.5"], "z": [np.nan, 1, 0, 1]}
+    with pytest.raises(sp.DataError, match="x holds text, not numbers: '#DIV/0!' in row 0"):
+        sp.cox("Surv(t) ~ x + z", data)

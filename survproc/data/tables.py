@@ -133,6 +133,12 @@ class Table:
             index=self.index[rows], rows=rows if self.rows is None else self.rows[rows]
         )
 
+    def whole(self) -> "Table":
+        """Every row of the source again."""
+        labelled = isinstance(self._source, pd.DataFrame)
+        index = self._source.index if labelled else pd.RangeIndex(self.source_length)
+        return self._copy(index=index, rows=None)
+
     def fork(self) -> "Table":
         """The same rows, such that columns added later do not reach this table."""
         return self._copy()

@@ -35,6 +35,10 @@ def mostly_numbers(labels: Any) -> bool:
 def text_error(name: str, column: pd.Series, table: Table, *, or_labels: bool = False) -> DataError:
     """Point at the cells that keep a text column from being numbers."""
     unreadable = pd.to_numeric(column.astype(object), errors="coerce").isna() & column.notna()
+    if not unreadable.any() and table.rows is not None and name in table:
+        # The cell to blame may be in a row that was dropped for another reason.
+        whole = table.whole()
+        return text_error(name, whole.column(name), whole, or_labels=or_labels)
     culprits = (unreadable if unreadable.any() else column.notna()).to_numpy()
     remedy = "Convert it with pd.to_numeric, after mending decimal commas and marks for missing"
     return DataError(
