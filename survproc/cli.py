@@ -153,12 +153,16 @@ def _run(options: argparse.Namespace) -> None:
         raise sp.DataError(f"--{name.replace('_', '-')} does not apply to {options.model}.")
     data = _read(options)
     result = function(options.formula, data, **given)
-    diagnosis = sp.diagnose(result) if options.diagnose else None
+    diagnosis = refusal = None
+    try:
+        diagnosis = sp.diagnose(result) if options.diagnose else None
+    except sp.DataError as error:
+        refusal = sp.DataError(f"--diagnose: {error}")
     if options.json:
         document = _document(result) | ({"diagnosis": _document(diagnosis)} if diagnosis else {})
         print(json.dumps(document, indent=2, default=lambda value: value.item()))
     else:
-        print(result, *[diagnosis] * options.diagnose, sep="\n\n")
+        print(*filter(None, [str(result), diagnosis]), sep="\n\n")
     if options.save:
         result.save(options.save)
     if options.plot:
@@ -170,6 +174,9 @@ def _run(options: argparse.Namespace) -> None:
             result = sp.kaplan_meier(options.formula, data, **given)
         drawn: Any = (diagnosis or result).plot()
         drawn.figure.savefig(options.plot, dpi=150)
+    # The fit itself is sound, so it has been printed and saved.
+    if refusal:
+        raise refusal
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

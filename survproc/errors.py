@@ -39,5 +39,5 @@ def check_alpha(alpha: float) -> None:
 
 
 def check_count(name: str, value: int, least: int = 1) -> None:
-    if not isinstance(value, numbers.Integral) or value < least:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < least:
         raise DataError(f"{name}={value!r} must be a whole number, at least {least}.")

@@ -157,3 +157,26 @@ def test_redundant_terms_and_bad_options():
 
 def test_a_fit_with_no_constant_terms_has_an_empty_table_of_term_tests():
     assert sp.aalen("Surv(time, status) ~ sex", sp.datasets.load("lung")).wald_test_terms().empty
+
+
+@pytest.mark.parametrize("options", [{}, {"robust": True}, {"constant": "x"}, {"method": "wls"}])
+def test_a_stratum_rests_while_nobody_in_it_is_at_risk(options):
+    rng = np.random.default_rng(0)
+    x, g = rng.uniform(0, 2, 1000), np.arange(1000) % 2
+    life, end = rng.exponential(1 / (0.5 + x)), np.where(g == 0, 0.3, 3)
+    data = {"t": np.minimum(life, end), "e": life <= end, "x": x, "g": g}
+    fit, new = sp.aalen("Surv(t, e) ~ x + strata(g)", data, **options), {"x": [1.5], "g": [0]}
+    curves = fit.predict_curves(new).at([0.4, 2])
+    for table in fit.cumulative.at([0.4, 2]).iloc[:2], curves:
+        close(*table[["estimate", "se"]].to_numpy())
+    close(fit.predict_survival(new, [0.4, 2]), [curves["estimate"]])
+    tests = fit.effect_tests().loc["Intercept[g=0]"]
+    assert abs(tests["mean effect"] - 0.5) < 3 * tests["se"]
+    assert tests["constant_pvalue"] > 0.05
+    assert sp.simulate.from_fit(fit, rng=0).query("g == 0")["t"].max() <= 0.3
+
+
+def test_a_raw_curve_above_one_lies_within_its_limits():
+    fit = sp.aalen("Surv(time, status) ~ age + sex", sp.datasets.load("lung"))
+    row = fit.predict_curves({"age": [40], "sex": [2]}, raw=True).at(60).iloc[0]
+    assert 1 < row["lower"] < row["estimate"] < row["upper"]

@@ -14,7 +14,7 @@ from support import (
 )
 
 import survproc as sp
-from survproc.models.aft.laws import FAMILIES, GeneralisedGamma
+from survproc.models.aft.laws import FAMILIES, GeneralisedGamma, Normal
 
 springs = sp.datasets.load("springs")
 SPRINGS = "Surv(cycles, failed) ~ I(1/load - 0.1)"
@@ -349,3 +349,47 @@ def test_what_cannot_be_fitted_says_why():
         sp.aft("Surv(start, stop, event) ~ x", moving_rows(), dist="normal", id="id")
     with pytest.raises(sp.DataError, match="fixed"):
         sp.aft(SPRINGS + " + strata(load > 27)", springs, dist="exponential")
+
+
+@pytest.mark.parametrize("dist", ["weibull", "lognormal", "loglogistic", "gamma", "normal"])
+def test_one_inspection_cannot_give_two_parameters(dist):
+    data = {"a": [0] * 30 + [3] * 70, "b": [3] * 30 + [np.inf] * 70}
+    data["a"] = np.where(data["a"], 3, np.nan)
+    with pytest.warns(sp.ConvergenceWarning):
+        assert not sp.aft("Interval(a, b) ~ 1", data, dist=dist).converged
+
+
+def test_a_perfect_fit_has_no_scale():
+    with pytest.warns(sp.ConvergenceWarning, match="log_scale"):
+        assert not sp.aft("Surv(t) ~ x", {"t": np.exp(np.arange(10.0)), "x": range(10)}).converged
+
+
+def test_hazards_keep_their_digits_far_in_the_tail():
+    z = np.array([10, 400, 500, 1e4, 1e10])
+    with np.errstate(all="ignore"):
+        close(
+            np.exp(Normal().log_hazard(z)),
+            np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2)),
+            rtol=1e-9,
+        )
+        # With q = 1 the law is the extreme value, whose log hazard is z itself.
+        z = np.array([3, 11, 12, 50, 300.0])
+        close(GeneralisedGamma(1.0).log_hazard(z), z, rtol=1e-10)
+
+
+def test_quantiles_of_a_normal_curve_can_be_negative():
+    fit = sp.aft("Surv(t) ~ 1", {"t": np.random.default_rng(0).exponential(size=50)}, dist="normal")
+    new = {"row": [0]}
+    assert fit.predict_quantile(new, 0.01).iloc[0] < 0
+    close(
+        fit.predict_curves(new).quantile([0.01, 0.5])["estimate"],
+        fit.predict_quantile(new, [0.01, 0.5]).iloc[0],
+    )
+
+
+@pytest.mark.parametrize(
+    "model", [sp.aft, sp.aalen, sp.cox, sp.buckley_james, sp.rank_aft, sp.kaplan_meier]
+)
+def test_one_cluster_gives_no_robust_variance(model):
+    with pytest.raises(sp.DataError, match="same cluster"):
+        model("Surv(time, status) ~ sex", sp.datasets.load("lung"), cluster=np.ones(228))

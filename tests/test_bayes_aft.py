@@ -99,3 +99,31 @@ def test_chain_diagnostics_on_an_autoregression():
     assert r_hat(chains) < 1.005
     assert r_hat(chains + np.arange(8)[:, None] / 3) > 1.1
     assert r_hat(chains * np.arange(1, 9)[:, None]) > 1.1
+
+
+def test_each_parameter_that_runs_away_needs_its_own_prior():
+    data = {"t": np.arange(1.0, 31), "g": list("abc") * 10, "e": [1, 0, 0] * 10}
+    priors = {"g[T.b]": stats.norm(0, 2)}
+    with pytest.raises(sp.DataError, match=r"rising in g\[T.c\],"):
+        sp.bayes_aft("Surv(t, e) ~ g", data, priors=priors)
+    priors["g[T.c]"] = stats.norm(0, 2)
+    assert (
+        sp.bayes_aft("Surv(t, e) ~ g", data, priors=priors, progress=False).params.abs().max() < 5
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*have not mixed")
+def test_a_piecewise_fit_asks_for_no_prior_on_a_parameter_that_it_lacks():
+    fit = sp.bayes_aft(
+        "Surv(t, e) ~ 1", {"t": [5.0, 3, 4], "e": [1, 0, 0]}, dist="piecewise", progress=False
+    )
+    # One event in 12 units of time, under a flat prior for the log of the rate.
+    close(np.exp(fit.posterior["log_hazard[0]"]).mean(), 1 / 12, rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    "priors", [{"x": stats.norm(0, 0)}, {"x": stats.norm(0, -1)}, {"x": stats.gamma}, [1]]
+)
+def test_unusable_priors_are_named(priors):
+    with pytest.raises(sp.DataError, match=r"stats\.norm\(0, 1\)"):
+        sp.bayes_aft("Surv(t) ~ x", {"t": [1, 2, 3, 5], "x": [0, 1, 0, 1]}, priors=priors)

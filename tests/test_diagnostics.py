@@ -1,5 +1,6 @@
 import literal
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from support import (
@@ -15,7 +16,7 @@ from test_aft import SPRINGS, moving_rows, springs
 
 import survproc as sp
 from survproc import diagnostics
-from survproc.diagnostics.null_law import multiplier_draws
+from survproc.diagnostics.null_law import inflation, multiplier_draws
 from survproc.engine.multipliers import grid_points, suprema
 
 ROWS = "Surv(start, stop, event) ~ "
@@ -34,7 +35,13 @@ def test_proportional_hazards_equals_cox_zph(r):
 
 
 @r_cases("diagnostics", "cumulative")
-def test_cumulative_residuals_against_timereg_and_mets(r):
+@pytest.mark.parametrize("corrected", [False, True])
+def test_cumulative_residuals_against_timereg_and_mets(r, corrected, monkeypatch):
+    # timereg has no small-sample factor. With ours, the difference stays within the error of the
+    # default 1000 draws.
+    runs = 1000 if corrected else 5000
+    if not corrected:
+        monkeypatch.setattr("survproc.diagnostics.processes.inflation", lambda *_: 1.0)
     data = prepared(r["case"]["data"])
     i = np.arange(1, len(data) + 1)
     x = data["sex"] if r["case"]["data"] == "lung" else np.log(data["albumin"])
@@ -42,9 +49,11 @@ def test_cumulative_residuals_against_timereg_and_mets(r):
     fit = sp.cox("Surv(time, status) ~ age + x", data)
 
     def agree(ours, theirs):
-        # Three standard errors of the difference between runs of 5000 draws or more.
+        # Three standard errors of the difference between that many draws and R's 5000 or more.
         ours = np.asarray(ours)
-        assert (np.abs(ours - theirs) <= 3 * np.sqrt(2 * ours * (1 - ours) / 5000)).all()
+        assert (
+            np.abs(ours - theirs) <= 3 * np.sqrt(ours * (1 - ours) * (1 / runs + 1 / 5000))
+        ).all()
 
     scores = diagnostics.score_process(fit, draws=10_000)
     close(
@@ -106,7 +115,7 @@ MODELS = {
 def test_multipliers_reproduce_the_infinitesimal_jackknife(model, over_time, monkeypatch):
     data = moving_rows(recurrent=True).query("id < 40").assign(s=lambda d: d["id"] % 2)
     family, a = data["id"].to_numpy() // 2, np.column_stack([data["x"] > 0, data["z"] ** 2])
-    weights = 1.0 + data["id"].to_numpy() % 3
+    weights = 1.5 + data["id"].to_numpy() % 3
 
     def fit_with(scales):
         return MODELS[model](data, weights=weights * scales[family], id="id", cluster=family)
@@ -231,10 +240,14 @@ def test_by_takes_a_column_an_expression_or_an_array_and_allows_missing_values()
 
 
 @pytest.mark.parametrize("model", [sp.cox, sp.aalen, sp.aft, sp.rank_aft])
-def test_compensators_of_subjects_end_at_their_residuals(model):
-    fit = model(ROWS + "x", moving_rows(recurrent=True), id="id")
-    ends = diagnostics.compensator(fit, subjects=[3, 8]).to_frame().groupby("curve").last()
-    close(ends["residual"], fit.residuals(collapse=True)[[3, 8]], atol=1e-9)
+@pytest.mark.parametrize(
+    ("name", "right"), [("bladder", "rx + number"), ("heart", "age + transplant")]
+)
+def test_compensators_of_subjects_end_at_their_residuals(model, name, right):
+    fit = model(ROWS + right, sp.datasets.load(name), id="id")
+    residuals = fit.residuals(collapse=True)
+    ends = diagnostics.compensator(fit, residuals.index).to_frame().groupby("curve").last()
+    close(ends["residual"], residuals, atol=1e-9)
 
 
 def test_graphical_checks_hold_the_right_numbers():
@@ -282,3 +295,157 @@ def test_a_fit_without_finite_estimates_is_not_given_pvalues():
 def test_a_fit_with_no_spread_is_checked_without_a_finding():
     fit = sp.buckley_james("Surv(t) ~ x", {"t": [3.0] * 6, "x": range(6)})
     assert diagnostics.functional_form(fit, "x", draws=19).pvalue > 0.05
+
+
+@pytest.mark.parametrize("cluster", [None, "pair"])
+def test_multipliers_have_the_exact_variance_in_matched_pairs(cluster):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=4000), "z": rng.normal(size=4000)})
+    data = sp.simulate.cox(data.assign(pair=np.arange(4000) // 2), {"x": 1}, rng=rng)
+    fit = sp.cox("Surv(time, event) ~ x + strata(pair)", data, cluster=cluster)
+    linear = fit._intensity.linearise(data[["z"]].to_numpy(), None)
+    draws = multiplier_draws(fit, linear, 1, 20_000, rng, False) * inflation(fit, 1)
+    # Who fails first in a pair is the toss of a coin with these odds.
+    x, z = (np.diff(data[name].to_numpy().reshape(-1, 2))[:, 0] for name in "xz")
+    chance = 1 / (1 + np.exp(x))
+    close(draws.std(), np.sqrt((chance * (1 - chance)) @ z**2), rtol=0.04)
+
+
+@pytest.mark.parametrize("model", [sp.aft, sp.bayes_aft])
+def test_a_parametric_process_is_followed_between_events_and_to_the_end(model):
+    fit = model(SPRINGS, springs, dist="lognormal")
+    assert diagnostics.compensator(fit).to_frame()["time"].iloc[-1] == springs["cycles"].max()
+    if model is sp.aft:
+        low = springs[springs["load"] <= 27.5]
+        times = np.sort(np.outer(springs["cycles"], [1 - 1e-12, 1]), axis=None)
+        z = (
+            np.log(np.minimum(times[:, None], low["cycles"].to_numpy()))
+            - fit.predict(low).to_numpy()
+        )
+        counts = (low["cycles"].to_numpy() <= times[:, None]) @ low["failed"].to_numpy()
+        path = counts + stats.norm.logsf(z / np.exp(fit.params["log_scale"])).sum(axis=1)
+        table = diagnostics.residual_process(fit, "load > 27.5").table
+        close(table["statistic"].iloc[0], np.abs(path).max())
+
+
+def test_rounding_alone_does_not_condemn_a_distribution():
+    lives = np.random.default_rng(0).weibull(2, 1000)
+    fit = sp.aft("Surv(t)", {"t": (np.floor(lives * 10) + 0.5) / 10})
+    assert diagnostics.residual_process(fit).pvalue > 0.05
+
+
+def test_refits_are_refused_when_subjects_differ_by_more_than_the_model():
+    rows = sp.simulate.poisson(100, 4, until=1, mixing=stats.expon(), rng=0)
+    fit = sp.nelson_aalen(ROWS + "1", rows, id="id")
+    with pytest.raises(sp.DataError, match="counts vary"):
+        diagnostics.residual_process(fit, "id % 5", method="simulate")
+
+
+def test_refits_of_split_rows_without_ids_give_the_same_bound():
+    whole = lung.assign(start=0.0, stop=lung["time"], event=lung["status"])
+    split = pd.concat(
+        whole[whole["stop"] > low].assign(
+            start=low,
+            event=lambda d, low=low: d["event"] * (d["stop"] <= low + 100),
+            stop=lambda d, low=low: d["stop"].clip(upper=low + 100),
+        )
+        for low in range(0, 1100, 100)
+    )
+    one, other = (
+        diagnostics.residual_process(
+            sp.cox(ROWS + "age", data),
+            "sex",
+            method="simulate",
+            draws=300,
+            alpha=0.5,
+            progress=False,
+        ).table["bound"]
+        for data in (whole, split)
+    )
+    # Three standard errors of the ratio of two such medians.
+    close(one, other, rtol=0.12)
+
+
+def test_lowess_at_a_value_that_most_rows_share_is_their_mean():
+    pbc = prepared("pbc")
+    for data in pbc, pbc[::-1]:
+        chart = diagnostics.martingale_residuals(sp.cox("Surv(time, death) ~ age", data), "edema")
+        common = chart.to_frame().query("value == 0")
+        close(common["smooth"].iloc[0], common["residual"].mean())
+
+
+def test_events_at_a_negative_intensity_are_named_and_not_drawn():
+    fit = sp.aalen("Surv(time, status) ~ karno", prepared("veteran"))
+    chart = diagnostics.deviance_residuals(fit)
+    assert np.isinf(chart.to_frame()["residual"].iloc[0])
+    assert "not positive" in str(chart)
+    assert chart.plot().get_ylim()[1] < 5
+
+
+def test_quartiles_that_agree_to_four_digits_keep_their_own_names():
+    fit = sp.cox("Surv(time, status) ~ sex", lung)
+    assert diagnostics.arjas(fit, "2020 + age / 100").to_frame()["curve"].nunique() == 4
+
+
+def test_hazard_plots_default_to_the_curves_of_the_fit():
+    curves = sp.nelson_aalen("Surv(time, status) ~ sex", lung)
+    assert (
+        diagnostics.parallel_hazards(curves).to_frame()["curve"].unique().tolist() == curves.labels
+    )
+
+
+def test_a_term_names_all_its_panels():
+    fit = sp.cox("Surv(time, status) ~ karno + celltype", prepared("veteran"))
+    titles = [
+        ax.get_title("left") for ax in diagnostics.proportional_hazards(fit).plot("celltype").axes
+    ]
+    assert len(titles) == 3
+    assert all("whole term" in title for title in titles)
+
+
+def drifting(early, late):
+    """Hazards whose coefficients of two correlated covariates change at time 0.5."""
+    rng = np.random.default_rng(0)
+    x = rng.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 4000)
+    first, then, life = np.exp(x @ early), np.exp(x @ late), rng.exponential(size=4000)
+    life = np.where(life < first / 2, life / first, 0.5 + (life - first / 2) / then)
+    data = {"t": np.minimum(life, 3), "e": life < 3, "x": x[:, 0], "z": x[:, 1]}
+    return " ".join(sp.diagnose(sp.cox("Surv(t, e) ~ x + z", data), draws=300).findings)
+
+
+def test_findings_give_each_effect_its_own_direction():
+    findings = drifting([1.5, 0.4], [0, 0.7])
+    assert "x fades with time" in findings
+    assert "z grows with time" in findings
+    assert "Either finding on x can cause the other" in findings
+    assert "x changes sign with time" in drifting([-0.5, 0], [1.2, 0])
+
+
+def test_findings_give_only_advice_that_can_be_followed():
+    veteran = prepared("veteran")
+    (first, *_) = sp.diagnose(sp.cox("Surv(time, status) ~ karno:age", veteran)).findings
+    assert "split_episodes" in first
+    (first, *_) = sp.diagnose(
+        sp.rank_aft("Surv(time, death) ~ age + bili", prepared("pbc"))
+    ).findings
+    assert "log(bili)" in first
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: diagnostics.compensator(fit, []), "empty"),
+        (lambda fit: diagnostics.score_process(fit, draws=True), "whole number"),
+        (lambda fit: diagnostics.score_process(fit).plot(["age"]), "no panel"),
+        (lambda fit: diagnostics.martingale_residuals(fit, "age", span="a"), "share"),
+        (lambda fit: diagnostics.functional_form(fit, ["a", "b"] * 114), "residual_process"),
+        (lambda fit: diagnostics.residual_process(fit, lung["sex"].sort_values()), "another order"),
+        (
+            lambda _: diagnostics.influence(sp.buckley_james("Surv(time, status) ~ 1", lung)),
+            "coefficients",
+        ),
+    ],
+)
+def test_bad_options_are_named(call, message):
+    with pytest.raises(sp.DataError, match=message):
+        call(sp.cox("Surv(time, status) ~ age", lung))

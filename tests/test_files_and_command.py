@@ -187,3 +187,14 @@ def test_an_error_is_one_line(command, cause, capsys):
     assert main(command) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line
+
+
+def test_a_fit_that_cannot_be_diagnosed_is_still_printed_and_saved(tmp_path, capsys):
+    assert (
+        main(["cox", LUNG, "lung", "--ties=exact", "--diagnose", "--save", str(tmp_path / "fit")])
+        == 1
+    )
+    printed = capsys.readouterr()
+    assert "ph_ecog" in printed.out
+    assert printed.err.startswith("survproc: --diagnose:")
+    assert sp.load(tmp_path / "fit").ties == "exact"

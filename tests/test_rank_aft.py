@@ -155,3 +155,15 @@ def test_trouble_is_named(model):
 def test_buckley_james_refuses_delayed_entry():
     with pytest.raises(sp.DataError, match="rank_aft"):
         sp.buckley_james("Surv(start, stop, event) ~ x", random_rows(0))
+
+
+@pytest.mark.parametrize("score", ["gehan", "logrank"])
+def test_an_estimate_stuck_on_coarse_ties_warns_and_keeps_a_fair_error(score):
+    rng = np.random.default_rng(0)
+    x = rng.integers(0, 2, 3000)
+    lives = 3 * np.exp(0.1 * x) * rng.weibull(1.5, 3000)
+    with pytest.warns(sp.ConvergenceWarning, match="coarsely tied"):
+        fit = sp.rank_aft("Surv(t) ~ x", {"t": np.ceil(lives), "x": x}, score=score)
+    exact = sp.rank_aft("Surv(t) ~ x", {"t": lives, "x": x}, score=score)
+    close(fit.bse, exact.bse, rtol=0.35)
+    assert sp.rank_aft("Surv(t) ~ x", {"t": np.ceil(30 * lives), "x": x}, score=score).converged

@@ -92,3 +92,55 @@ def test_impossible_requests():
         simulate.additive({"x": [0, 1]}, {"x": -2}, censoring=simulate.type_i(1), rng=0)
     with pytest.raises(sp.DataError, match="failure 9"):
         simulate.cox(5, censoring=simulate.type_ii(9))
+
+
+def test_new_outcomes_replace_the_old_in_the_columns_of_the_formula():
+    lung = prepared("lung").assign(status=lambda d: d["status"] + 1, end=lambda d: d["time"] + 9)
+    formula, stop = "Surv(time, status == 2) ~ sex", simulate.type_i(300)
+    data = simulate.from_fit(sp.aft(formula, lung), censoring=stop, rng=0)
+    assert ((data["status"] == 2) == (data["time"] < 300)).all()
+    data = simulate.from_fit(sp.aft(formula, lung), censoring=simulate.inspection([99]), rng=0)
+    assert not {"time", "status"} & set(data)
+    data = simulate.from_fit(sp.aft("Interval(time, end) ~ sex", lung), censoring=stop, rng=0)
+    close(data["end"], data["time"].where(data["time"] < 300, np.inf))
+    data = simulate.from_fit(sp.aft("Surv(time / 7) ~ sex", lung), rng=0)
+    assert "simulated_time" in data
+    assert "time" not in data
+
+
+def test_subjects_of_a_start_stop_fit_can_outlive_their_real_ends():
+    lung = prepared("lung").assign(entry=0)
+    rows, plain = (
+        simulate.from_fit(sp.aft(f"Surv({left}time, status) ~ sex", lung), rng=0)
+        for left in ("entry, ", "")
+    )
+    close(rows[["time", "status"]], plain[["time", "status"]], rtol=1e-6)
+
+
+def test_effects_can_be_the_parameters_of_a_fit_and_censoring_a_new_style_law():
+    stop = simulate.random_censoring(stats.Uniform(a=0, b=2))
+    one, other = (
+        simulate.cox({"x": [0, 1, 2]}, e, censoring=stop, rng=0)
+        for e in ({"x": 1}, pd.Series({"x": 1.0}))
+    )
+    close(one, other)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        lambda: {"baseline": stats.weibull_min(-1)},
+        lambda: {"baseline": stats.weibull_min},
+        lambda: {"effects": [1]},
+        lambda: {"effects": {"x": np.nan}},
+        lambda: {"effects": {"x": "a"}},
+        lambda: {"effects": {"x": lambda t: min(t, 1)}},
+        lambda: {"censoring": simulate.random_censoring("x")},
+        lambda: {"censoring": simulate.random_censoring(stats.gamma)},
+        lambda: {"censoring": simulate.random_censoring(stats.norm(-9))},
+    ],
+)
+@pytest.mark.parametrize("draw", [simulate.cox, simulate.aft, simulate.additive])
+def test_unusable_settings_are_refused(draw, options):
+    with pytest.raises(sp.DataError):
+        draw({"x": [0, 1]}, **options())

@@ -22,6 +22,8 @@ COLUMNS = (
 SIZE, POWER = Rejections("size", COLUMNS, 0.05), Rejections("power", COLUMNS, None)
 WEIBULL = stats.weibull_min(1.5, scale=1.5)
 N = 200
+# How far before the end of its step of 0.25 an event is recorded.
+ROUNDING = {"heavy ties": 0.0, "heavy ties at midpoints": 0.125}
 
 # How to draw from each model, and how to fit it.
 COX = partial(simulate.cox, effects={"x": 1, "g": -0.5}, baseline=WEIBULL)
@@ -58,9 +60,16 @@ def sample(rng, draw, design, n):
             "Interval(lower, upper) ~ ",
             {},
         )
-    if design == "heavy ties":
+    if design in ROUNDING:
         data = draw(table, censoring=simulate.random_censoring(rng.integers(1, 17, n) / 4), rng=rng)
-        return data.assign(time=np.ceil(data["time"] * 4) / 4), PLAIN, {}
+        # A censored subject was seen to the end of its step, however events are recorded.
+        recorded = np.ceil(data["time"] * 4) / 4 - ROUNDING[design] * data["event"]
+        return data.assign(time=recorded), PLAIN, {}
+    if design in ("strata and weights", "matched pairs"):
+        data = draw(table, censoring=CENSORING, rng=rng)
+        data["s"] = np.arange(n) % (n // 2 if design == "matched pairs" else 3)
+        options = {} if design == "matched pairs" else {"weights": rng.uniform(0.5, 2, n)}
+        return data, PLAIN + "strata(s) + ", options
     recurrent = design == "recurrent"
     censoring = simulate.random_censoring(stats.uniform(0.2, 2)) if recurrent else CENSORING
     data = draw(table, censoring=censoring, id=id, recurrent=recurrent, rng=rng)
@@ -90,14 +99,15 @@ def trial(rng, draw, model, design="right-censored", n=N, lines=None):
     return {name: found[name](draws=99, rng=rng, progress=False).pvalue for name in lines or found}
 
 
+HISTORIES = ["delayed entry", "recurrent", "strata and weights"]
 DESIGNS = {
     "Nelson–Aalen": ["heavy ties", "delayed entry", "recurrent"],
-    "Cox": ["heavy ties", "delayed entry", "recurrent", "time-varying", "clustered"],
-    "Aalen": ["heavy ties", "delayed entry", "recurrent"],
-    "Aalen WLS, constant g": [],
-    "Weibull AFT": ["inspections", "delayed entry", "recurrent"],
-    "Rank AFT": ["heavy ties", "delayed entry", "recurrent"],
-    "Buckley–James": ["heavy ties"],
+    "Cox": ["heavy ties", *HISTORIES, "time-varying", "clustered", "matched pairs"],
+    "Aalen": ["heavy ties", *HISTORIES],
+    "Aalen WLS, constant g": ["heavy ties", "delayed entry", "recurrent"],
+    "Weibull AFT": ["heavy ties at midpoints", "inspections", *HISTORIES],
+    "Rank AFT": ["heavy ties at midpoints", *HISTORIES],
+    "Buckley–James": ["heavy ties at midpoints"],
 }
 for name, (draw, model) in MODELS.items():
     for design in ["right-censored", *DESIGNS[name]]:
@@ -110,7 +120,7 @@ for name in "Cox", "Weibull AFT":
     )
 
 
-@study('Weibull AFT, n = 30, method="simulate"', Rejections("small samples", COLUMNS, None), (300,))
+@study('Weibull AFT, n = 30, method="simulate"', Rejections("small samples", COLUMNS, None), (500,))
 def refitting(rng):
     data, left, _ = sample(rng, ACCELERATED, "right-censored", 30)
     check = diagnostics.residual_process(
@@ -145,4 +155,9 @@ for name, (draw, model) in {
     "Cox, lognormal AFT lives": (LOGNORMAL, sp.cox),
     "Rank AFT, Cox lives": (PROPORTIONAL, sp.rank_aft),
 }.items():
-    study(name, POWER, (200,))(partial(trial, draw=draw, model=model))
+    study(name, POWER, (500,))(partial(trial, draw=draw, model=model))
+# Rounding up lengthens short lives by a larger factor than long ones, which no AFT model does.
+for name in "Weibull AFT", "Rank AFT", "Buckley–James":
+    study(f"{name}, times rounded up", POWER, (500,))(
+        partial(trial, draw=ACCELERATED, model=MODELS[name][1], design="heavy ties")
+    )

@@ -62,7 +62,7 @@ def shifted(rng):
     }
 
 
-@study("Weibull by GLS, 40 units, Type II", COVERAGE, (200,))
+@study("Weibull by GLS, 40 units, Type II", COVERAGE, (500,))
 def least_squares(rng):
     data = simulate.cox(40, baseline=WEIBULL, censoring=simulate.type_ii(30), rng=rng)
     return {

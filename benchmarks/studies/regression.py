@@ -126,6 +126,8 @@ def accelerated(
         table, ACCELERATED, baseline=law, censoring=censoring, id=id, recurrent=recurrent, rng=rng
     )
     rows = bool(id or recurrent)
+    if model in (sp.bayes_aft, sp.buckley_james):
+        options["rng"] = rng
     fit = model(
         (left or (ROWS if rows else PLAIN)) + "x + g", data, id="id" if rows else None, **options
     )
@@ -169,15 +171,11 @@ for score in "gehan", "logrank":
         )
 
 study("Buckley–James", COVERAGE)(partial(accelerated, model=sp.buckley_james, law=WEIBULL))
-for dist in "weibull", "piecewise":
-    study(f"Bayesian AFT {dist}", COVERAGE, (150,))(
-        partial(
-            accelerated,
-            model=sp.bayes_aft,
-            law=WEIBULL,
-            dist=dist,
-            draws=150,
-            warmup=150,
-            progress=False,
-        )
+for name, (dist, law) in {
+    "Weibull": ("weibull", WEIBULL),
+    "piecewise, Weibull lives": ("piecewise", WEIBULL),
+    "piecewise, lognormal lives": ("piecewise", LOGNORMAL),
+}.items():
+    study(f"Bayesian AFT {name}", COVERAGE, (500, 1000))(
+        partial(accelerated, model=sp.bayes_aft, law=law, dist=dist, progress=False)
     )

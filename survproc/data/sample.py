@@ -35,6 +35,18 @@ class Tally:
         return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
 
+def choose_robust(robust: bool | None, tally: Tally, whole_weights: bool, recurrent: bool) -> bool:
+    """Whether to use the sandwich. Its terms add up to zero, so one unit alone gives no variance."""
+    if robust is None:
+        robust = tally.clusters > 0 or not whole_weights or (recurrent and tally.subjects > 1)
+    if robust and (tally.clusters or tally.subjects) == 1:
+        raise DataError(
+            f"All rows have the same {'cluster' if tally.clusters else 'id'}, so there is no robust "
+            "variance. Check that column, or pass robust=False."
+        )
+    return bool(robust)
+
+
 @dataclass(frozen=True)
 class Sample:
     """``groups`` is set, and ``x`` has no columns, when the right side names groups."""
@@ -132,9 +144,7 @@ class Sample:
         )
 
     def wants_robust(self, robust: bool | None) -> bool:
-        if robust is not None:
-            return bool(robust)
-        return self.clusters is not None or not self.whole_weights or self.recurrent
+        return choose_robust(robust, self.tally, self.whole_weights, self.recurrent)
 
     @property
     def units(self) -> Groups | None:

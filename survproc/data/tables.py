@@ -81,6 +81,12 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
         raise DataError(f"Each column must be a one-dimensional array ({error}).") from None
 
 
+def _reordered(labels: pd.Index, index: pd.Index) -> bool:
+    if labels.equals(index) or labels.nlevels != index.nlevels or not labels.is_unique:
+        return False
+    return bool(labels.isin(index).all())
+
+
 class Table:
     """Chosen rows of a pandas, Polars or Arrow table, or of a dict of arrays."""
 
@@ -151,6 +157,12 @@ class Table:
             raise DataError(
                 f"{name} must be a column name or an array of {self.source_length:,} values, one "
                 f"per row; it has shape {np.shape(values)}."
+            )
+        index = self.whole().index if len(values) == self.source_length else self.index
+        if isinstance(values, pd.Series) and _reordered(values.index, index):
+            raise DataError(
+                f"{name} has the data's row labels in another order, and is matched by position. "
+                "Align it with .reindex(data.index), or pass .to_numpy() if the positions are right."
             )
         column = pd.Series(values, copy=True).reset_index(drop=True)
         if self.rows is not None and len(column) == len(self) != self.source_length:

@@ -1,5 +1,6 @@
 """Graphical checks. Each returns a `Chart`, with ``plot()`` and ``to_frame()``."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from survproc.engine.arrays import Array
 from survproc.engine.multipliers import grid_points
 from survproc.engine.risksets import RiskSets
 from survproc.engine.segments import Segments
-from survproc.engine.times import TimeGrid
+from survproc.engine.times import TimeGrid, dense_ranks
 from survproc.errors import DataError, check_count
 from survproc.results.charts import Chart, Panel, Series
 from survproc.results.model import FittedModel
@@ -36,7 +37,7 @@ def _level(x: Array) -> Series:
 
 
 def _subject_counts(fit: FittedModel, subject: Any) -> tuple[Array, Array, Array]:
-    sample, paths = fit._sample, Paths.of_sample(fit._sample)
+    paths = Paths.of_sample(fit._sample)
     labels = pd.Index(paths.labels, tupleize_cols=False)
     rows = np.flatnonzero(labels.isin([subject])[paths.curve])
     if len(rows) == 0:
@@ -45,7 +46,9 @@ def _subject_counts(fit: FittedModel, subject: Any) -> tuple[Array, Array, Array
     times = np.union1d(np.linspace(0, stop.max(), 200), stop)
     hazard, start = fit._row_hazard(paths), np.where(start > 0, start, -np.inf)
     expected = hazard(rows[:, None], np.clip(times, start, stop)) - hazard(rows[:, None], start)
-    return times, sample.response.event[rows] @ (1.0 * (stop <= times)), expected.sum(axis=0)
+    # A tied event leaves before the last of Efron's steps, so it is owed less than the whole jump.
+    ended, relief = 1.0 * (stop <= times), expected[:, -1] - fit._expected()[rows]
+    return times, fit._observed()[rows] @ ended, expected.sum(axis=0) - relief @ ended
 
 
 def compensator(fit: Any, subjects: Any = None) -> Chart:
@@ -62,6 +65,7 @@ def compensator(fit: Any, subjects: Any = None) -> Chart:
     """
     fit, clock = as_model(fit), None
     _ = fit._sample.grid
+    moving = subjects is None and not fit._intensity.complete
     curves: dict[Any, tuple[Array, Array, Array]]
     if subjects is None:
         observed, expected = fit._intensity.counts(np.ones((fit.nobs, 1)))
@@ -75,13 +79,15 @@ def compensator(fit: Any, subjects: Any = None) -> Chart:
             if isinstance(subjects, list | np.ndarray | pd.Index | pd.Series | range)
             else [subjects]
         )
+        if len(chosen) == 0:
+            raise DataError("subjects= is empty. List some, or leave it out for the sum over all.")
         curves = {subject: _subject_counts(fit, subject) for subject in chosen}
     frames, panels = [], []
     for name, (times, observed, expected) in curves.items():
         columns = {"observed": observed, "expected": expected, "residual": observed - expected}
         frames.append(pd.DataFrame({"curve": [name] * len(times), "time": times, **columns}))
         layers = [
-            Series("steps", np.append(0, times), np.append(0, y), label)
+            Series("line" if moving else "steps", np.append(0, times), np.append(0, y), label)
             for label, y in columns.items()
         ]
         title = "" if subjects is None else f"Subject {name}"
@@ -150,6 +156,8 @@ def _nelson_aalen(risk: RiskSets, weights: Array) -> Array:
 
 def _group_hazards(fit: FittedModel, by: Any) -> dict[str, tuple[Array, Array]]:
     (names, codes), sample = grouping(fit, by), fit._sample
+    if by is None and len(names) == 1 and sample.strata is not None:
+        names, codes = sample.strata.labels, sample.stratum
     risk = RiskSets.build(sample.grid, sample.response.event, codes + 1, len(names) + 1)
     hazard = _nelson_aalen(risk, sample.weights)
     return {
@@ -229,9 +237,12 @@ def cox_snell(fit: Any) -> Chart:
         _diagonal(risk.times.max()),
         Series("steps", np.append(0, risk.times), np.append(0, hazard)),
     ]
+    reading = "Under a right model the curve follows the diagonal, loosely at its far end."
+    if fit._sample.ids is None and fit._sample.response.start is not None:
+        reading += " Each row counts as a subject: if some have several rows, fit with id=."
     return Chart(
         _title="Cox–Snell residuals",
-        _reading="Under a right model the curve follows the diagonal, loosely at its far end.",
+        _reading=reading,
         _frame=pd.DataFrame({"residual": risk.times, "hazard": hazard}),
         _panels=[Panel("Cox–Snell residual", "Cumulative hazard of the residuals", layers)],
     )
@@ -251,22 +262,25 @@ def martingale_residuals(fit: Any, variable: Any, *, span: float = 2 / 3) -> Cha
     from statsmodels.nonparametric.smoothers_lowess import lowess
 
     fit = as_model(fit)
-    if not 0 < span <= 1:
+    if not isinstance(span, Real) or not 0 < span <= 1:
         raise DataError(f"span={span!r} must be a share of the rows, between 0 and 1.")
     name, values = covariate(fit._sample, variable)
-    rows = np.argsort(values, kind="stable")[: np.count_nonzero(~np.isnan(values))]
+    rows = np.lexsort((fit._sample.weights, values))[: np.count_nonzero(~np.isnan(values))]
     x, y, weights = (
         values[rows],
         (fit._observed() - fit._expected())[rows],
         fit._sample.weights[rows],
     )
+    # In a window that holds only one value of x, lowess would return the first row's residual.
+    level = dense_ranks(x)[1]
+    pooled = (np.bincount(level, weights * y) / np.bincount(level, weights))[level]
     # lowess takes no weights, so it is given weighted means of neighbouring rows.
     starts = np.append(
         0,
         grid_points(weights, _MOST_SMOOTHED if (weights == 1).all() else len(x) // 4 + 3)[:-1] + 1,
     )
     mean_x, mean_y = (
-        np.add.reduceat(weights * v, starts) / np.add.reduceat(weights, starts) for v in (x, y)
+        np.add.reduceat(weights * v, starts) / np.add.reduceat(weights, starts) for v in (x, pooled)
     )
     with np.errstate(all="ignore"):
         # Robustness steps would discount the long lower tail, and with it the zero mean.
@@ -314,13 +328,19 @@ def deviance_residuals(fit: Any, *, worst: int = 3) -> Chart:
     if ids is not None:
         scores = np.bincount(ids.codes, scores) / np.bincount(ids.codes)
     frame = pd.DataFrame({"risk_score": scores, "residual": residuals.to_numpy()}, residuals.index)
+    finite = np.isfinite(residuals.to_numpy())
+    reading = "Far above zero, the event came too early for the model; far below, too late."
+    if not finite.all():
+        reading += (
+            " Not drawn, being infinite: events where the fitted intensity is not positive, at "
+            f"{listing(residuals.index[~finite])}."
+        )
+    layers = _scatter_with_worst(scores[finite], residuals[finite], worst)
     return Chart(
         _title="Deviance residuals",
-        _reading="Far above zero, the event came too early for the model; far below, too late.",
+        _reading=reading,
         _frame=frame.iloc[np.argsort(-np.abs(residuals.to_numpy()), kind="stable")],
-        _panels=[
-            Panel("Risk score", "Deviance residual", _scatter_with_worst(scores, residuals, worst))
-        ],
+        _panels=[Panel("Risk score", "Deviance residual", layers)],
     )
 
 
@@ -335,11 +355,13 @@ def influence(fit: Any, *, worst: int = 3) -> Chart:
     """
     fit = as_model(fit)
     by_subject = fit._sample.ids is not None
-    if "dfbetas" not in fit._RESIDUALS or not fit._sample.x.size:
+    changes = pd.DataFrame()
+    if "dfbetas" in fit._RESIDUALS and fit._sample.x.size:
+        changes = fit.residuals("dfbetas", collapse=by_subject).dropna(axis=1, how="all")
+    if changes.empty:
         raise DataError(
             "Influence needs coefficients with row scores, as in a Cox, AFT or rank fit."
         )
-    changes = fit.residuals("dfbetas", collapse=by_subject).dropna(axis=1, how="all")
     position, axis = np.arange(len(changes)), "Subject, in order" if by_subject else "Row, in order"
     panels = [
         Panel(

@@ -71,7 +71,14 @@ def covariate(sample: Sample, source: Any) -> tuple[str, Array]:
     names, values = sample.predictors.design.names, np.full(len(sample), np.nan)
     if isinstance(source, str) and source in names and source not in sample.table:
         return source, sample.x[:, names.index(source)]
-    label, column, known, table = _evaluate(sample, source, "covariate")
+    label, column, known, table = _evaluate(sample, source, "variable")
+    if (
+        column.dtype.kind == "O"
+        and pd.to_numeric(column.astype(object), errors="coerce").isna().all()
+    ):
+        raise DataError(
+            f"{label} holds labels, which have no order. Compare its groups with residual_process."
+        )
     values[known] = numbers(label, column, table)
     require_finite(label, values[known], table)
     return label, values
@@ -82,7 +89,10 @@ def quartiles(name: str, values: Array, weights: Array) -> tuple[list[str], Arra
     cuts = (
         np.unique(cuts[cuts < values.max()]) if cuts[0] < values.max() else np.unique(values)[-2:-1]
     )
-    texts = [f"{cut:.4g}" for cut in cuts]
+    # Enough digits to tell the cuts from each other and from the ends.
+    marks = np.unique([values.min(), *cuts, values.max()])
+    digits = next(d for d in range(4, 18) if len({f"{mark:.{d}g}" for mark in marks}) == len(marks))
+    texts = [f"{cut:.{digits}g}" for cut in cuts]
     inner = [f"{low} < {name} ≤ {high}" for low, high in pairwise(texts)]
     return [f"{name} ≤ {texts[0]}", *inner, f"{name} > {texts[-1]}"], np.searchsorted(cuts, values)
 

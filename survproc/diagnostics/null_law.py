@@ -75,6 +75,28 @@ def multiplier_draws(
     return paths[:, :width] - paths[:, width:] @ slope
 
 
+def inflation(fit: FittedModel, n_parameters: int) -> float:
+    """By how much to widen multiplier draws, as residuals are smaller than the errors behind them.
+
+    It is the factor n / (n − p) of least squares, for the parameters and the baseline in turn: a
+    percent or two at 200 subjects, but up to √2 for matched pairs.
+    """
+    sample = fit._sample
+    copies = sample.whole_weights and (not fit._robust or sample.clusters is not None)
+    sizes = np.ones(len(sample)) if copies else sample.weights
+    events = (sample.weights / sizes) @ fit._observed()
+    if sample.units is not None:
+        # Within a unit that holds a whole stratum, what the baseline takes from one row it gives
+        # to another.
+        member = np.zeros(sample.n_strata, dtype=np.intp)
+        member[sample.stratum] = sample.unit_codes
+        divided = np.bincount(sample.stratum, sample.unit_codes != member[sample.stratum]) > 0
+        sizes = sizes * divided[sample.stratum]
+    retained = fit._intensity.retained(sizes) * (1 - n_parameters / float(events))
+    # With hardly more events than parameters the factor would have no bound.
+    return float(1 / np.sqrt(max(retained, 0.25)))
+
+
 def _brownian_tail(x: Array) -> Array:
     """The chance that the absolute value of Brownian motion on [0, 1] ever exceeds x."""
     odd = np.arange(1, 200, 2)[:, None]

@@ -16,6 +16,8 @@ from survproc.diagnostics.cumulative import (
 from survproc.diagnostics.inputs import as_model, risk_scores
 from survproc.diagnostics.proportionality import drift_scores, proportional_hazards
 from survproc.diagnostics.result import OVERALL, Check
+from survproc.engine.arrays import Array, ratio
+from survproc.engine.linalg import positive_inverse
 from survproc.engine.multipliers import generator, tracked
 from survproc.errors import DataError, check_alpha
 from survproc.models.cox.result import CoxFit
@@ -43,6 +45,12 @@ class Line:
     def pvalue(self) -> float:
         return float(self.check._table["pvalue"][self.row])
 
+    @property
+    def excess(self) -> float:
+        """A supremum in units of its bound, which ranks simulated p-values that are at their floor."""
+        row = self.check._table.loc[self.row]
+        return float(ratio(row["statistic"], np.array(row.get("bound", 0.0))))
+
 
 @result
 class Diagnosis(Result):
@@ -68,16 +76,20 @@ class Diagnosis(Result):
 
     @property
     def _worst_first(self) -> list[int]:
-        return np.argsort(self._table["pvalue"].to_numpy(), kind="stable").tolist()
+        lines = self._lines
+        return sorted(range(len(lines)), key=lambda i: (lines[i].pvalue, -lines[i].excess))
 
     @property
     def findings(self) -> list[str]:
-        adjusted = self._table["adjusted_pvalue"].to_numpy()
-        found = [
-            f"{self._lines[i].finding} (adjusted p = {format_pvalue(adjusted[i])})"
-            for i in self._worst_first
-            if adjusted[i] <= self.alpha
-        ]
+        adjusted, found, seen = self._table["adjusted_pvalue"].to_numpy(), [], set()
+        for i in (i for i in self._worst_first if adjusted[i] <= self.alpha):
+            line = self._lines[i]
+            found.append(f"{line.finding} (adjusted p = {format_pvalue(adjusted[i])})")
+            if line.term in seen:
+                found[-1] += (
+                    f". Either finding on {line.term} can cause the other: mend one and check again"
+                )
+            seen.add(line.term)
         return found or [
             f"None of the {len(adjusted)} checks found a misfit at the {100 * self.alpha:g}% level. "
             "That is absence of evidence: small samples, and faults of other kinds, can slip through."
@@ -96,7 +108,8 @@ class Diagnosis(Result):
         room = _PANELS if ax is None else np.size(ax) - 1
         for line in (self._lines[i] for i in self._worst_first[:room]):
             panel = line.check._content[1][line.panel]
-            panels.append(replace(panel, title=f"{line.kind.capitalize()}\n{panel.title}"))
+            title = panel.title.replace("link", line.term) if line.kind == "link" else panel.title
+            panels.append(replace(panel, title=f"{line.kind.capitalize()}\n{title}"))
         return draw(panels, ax)
 
     def summary(self) -> Summary:
@@ -104,28 +117,58 @@ class Diagnosis(Result):
         return Summary("Diagnosis", [self._formula], [table], [*self.findings, *self._notes])
 
 
+def _course_of_effects(fit: CoxFit, g: Array) -> list[str]:
+    """A verb for what each coefficient does with time, from a fit of all their drifts at once."""
+    score, covariance, _ = drift_scores(fit, g, robust=False)
+    inverse, events = positive_inverse(covariance), fit._problem.likelihood.slots.events
+    slope, beta = inverse @ score, fit._maximum.params
+    ends = (np.array([[g.min()], [g.max()]]) - np.average(g, weights=events)) / (np.ptp(g) or 1.0)
+    early, late = effects = beta + ends * slope
+    variance = np.diag(positive_inverse(fit._maximum.information)) + ends**2 * np.diag(inverse)
+    clear = effects**2 > 4 * variance
+    # A term's own test also answers to the drift of a covariate that is correlated with it.
+    own = (slope**2 > 4 * np.diag(inverse)) | (slope * score > 0)
+    verbs = np.full(len(fit._params), "changes", dtype=object)
+    verbs[fit._estimable] = np.select(
+        [~own | ~clear.any(axis=0), clear.all(axis=0) & (early * late < 0), late**2 < early**2],
+        ["changes", "changes sign", "fades"],
+        "grows",
+    )
+    return verbs.tolist()
+
+
 def _proportionality(fit: CoxFit) -> Iterator[Line]:
     check: Any = proportional_hazards(fit, robust=fit._robust)
-    score, covariance, _ = drift_scores(fit, check._g, robust=False)
-    drift = np.zeros(len(fit._params))
-    drift[fit._estimable] = score / np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    verbs, (score, covariance, _) = (
+        _course_of_effects(fit, check._g),
+        drift_scores(fit, check._g, robust=False),
+    )
+    drift = np.full(len(fit._params), -1.0)
+    drift[fit._estimable] = ratio(score**2, np.diag(covariance))
+    factors = fit._sample.predictors.design.factors
     for term in (term for term in fit._terms if term.name in check._table.index):
-        j = term.first + int(np.argmax(np.abs(drift[term.columns]) + fit._estimable[term.columns]))
-        clear = term.last - term.first == 1 and abs(fit.tvalues.iloc[j]) > 2
-        verb = ("fades" if drift[j] * fit._params[j] < 0 else "grows") if clear else "changes"
-        finding = f"The effect of {term.name} {verb} with time: stratify on it, or try sp.aalen"
+        j = term.first + int(np.argmax(drift[term.columns]))
+        verb = verbs[j] if term.last - term.first == 1 else "changes"
+        factor = factors.get(term.name)
+        whole = factor and (factor.levels is not None or factor.expression.code == "_column0")
+        remedy = (
+            "stratify on it" if whole else "let it differ between periods with sp.split_episodes"
+        )
+        finding = f"The effect of {term.name} {verb} with time: {remedy}, or try sp.aalen"
         yield Line("proportional hazards", term.name, check, term.name, fit._names[j], finding)
 
 
 def _constancy(fit: Any, options: dict[str, Any]) -> Iterator[Line]:
     check = score_process(fit, **options)
-    advice = (
-        "leave it out of constant="
-        if hasattr(fit, "cumulative")
-        else "let the scale depend on it, or try sp.cox or sp.aalen"
-    )
+    advice = "let the scale depend on it with sp.aft(scale=), or try sp.cox or sp.aalen"
+    if hasattr(fit, "cumulative"):
+        advice = "leave it out of constant="
+    in_scale = {
+        name for of_scale, _ in fit._sample.extras.values() for name in of_scale.design.names
+    }
     for name in check._table.index.drop(OVERALL):
-        finding = f"One coefficient does not describe {name} at all times: {advice}"
+        remedy = "try another distribution, sp.cox or sp.aalen" if name in in_scale else advice
+        finding = f"One coefficient does not describe {name} at all times: {remedy}"
         yield Line("score process", name, check, name, name, finding)
 
 

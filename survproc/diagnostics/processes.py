@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survproc.diagnostics.null_law import martingale_test, multiplier_draws, refitted
+from survproc.diagnostics.null_law import inflation, martingale_test, multiplier_draws, refitted
 from survproc.diagnostics.result import OVERALL, Check, ProcessCheck
 from survproc.engine.arrays import Array, ratio
 from survproc.engine.multipliers import generator, grid_points, simulated_pvalue, suprema
@@ -16,6 +16,7 @@ from survproc.models.aft.base import AcceleratedFit
 from survproc.results.base import percent
 from survproc.results.intensity import Linearisation
 from survproc.results.model import FittedModel
+from survproc.simulate.redrawing import obstacle
 
 _SHOWN_PATHS = 30
 _FEW_EVENTS = 50
@@ -107,6 +108,7 @@ def _null_law(
     paths = multiplier_draws(fit, linear, len(grid) * width, draws, rng, options.progress).reshape(
         draws, -1, width
     )
+    paths *= inflation(fit, linear.parameters.shape[1])
     largest = np.column_stack([suprema(paths[..., j], grid, rng) for j in range(width)])
     return Null(paths, largest, f"{draws:,} multiplier draws")
 
@@ -134,10 +136,12 @@ def _limits_of_the_test(fit: FittedModel, options: Options) -> list[str]:
     sample, notes = fit._sample, []
     events = float(sample.weights @ fit._observed())
     if options.method != "simulate" and events < _FEW_EVENTS and fit._draws is None:
+        advice = ' method="simulate" is more reliable.' * (obstacle(fit) is None)
         notes.append(
-            f"With only {events:.0f} events these large-sample p-values are rough. "
-            'method="simulate" is more reliable.'
+            f"With only {events:.0f} events these large-sample p-values are rough.{advice}"
         )
+    if options.method == "simulate" and sample.recurrent:
+        notes.append("The refits take subjects to differ by nothing but the terms of the model.")
     if sample.clusters is not None and len(sample.clusters) < _FEW_CLUSTERS:
         notes.append(f"With only {len(sample.clusters)} clusters these p-values are rough.")
     event_times = sample.response.stop[sample.response.event]
@@ -244,4 +248,5 @@ def check_process(
         _grid=grid,
         _cloud=null.paths[:_SHOWN_PATHS].copy(),
         _spread=spread,
+        _continuous=place == "time" and not fit._intensity.complete,
     )

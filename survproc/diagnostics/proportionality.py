@@ -135,6 +135,12 @@ class SchoenfeldCheck(Check):
     _g: Array
     _transform: str
 
+    def _panels_of(self, row: str) -> list[str]:
+        fit = self._fit
+        names = np.array(fit._names, dtype=object)
+        found = [names[t.columns][fit._estimable[t.columns]] for t in fit._terms if t.name == row]
+        return [name for columns in found for name in columns] or [row]
+
     @cached_property
     def _content(self) -> tuple[pd.DataFrame, dict[str, Panel]]:
         fit, risk = self._fit, self._fit._sample.risk
@@ -171,7 +177,8 @@ class SchoenfeldCheck(Check):
                     Series("band", grid, smooth[:, j, None] + np.outer(margin, [-1, 1])),
                     Series("line", grid, smooth[:, j]),
                 ]
-                title = f"{names[j]} (p = {format_pvalue(self._table['pvalue'][term.name])})"
+                whose = "whole term: " * (term.last - term.first > 1)
+                title = f"{names[j]} ({whose}p = {format_pvalue(self._table['pvalue'][term.name])})"
                 panels[names[j]] = Panel(time_axis(fit), "β(t)", layers, title, ticks=ticks)
         frame = pd.DataFrame(scaled, fit._sample.table.index[rows[order]], list(names))
         frame.insert(0, "time", time, allow_duplicates=True)

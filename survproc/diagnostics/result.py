@@ -52,12 +52,17 @@ class Check(Result):
         """The observed curves, tidy."""
         return self._content[0].copy()
 
+    def _panels_of(self, row: str) -> list[str]:
+        """The panels that belong to a row of the table."""
+        return [row]
+
     def plot(self, which: str | None = None, *, ax: Any = None) -> Any:
-        """Draw every panel, or the one named. Returns the Axes of one, or the Figure of several."""
+        """Draw every panel, or those of one name. Returns the Axes of one, or the Figure of several."""
         panels = self._content[1]
-        if which is not None and which not in panels:
+        names = list(panels) if which is None else self._panels_of(which)
+        if not all(isinstance(name, str) and name in panels for name in names):
             raise DataError(f"There is no panel {which!r}, only {listing(list(panels), 20)}.")
-        return draw(list(panels.values()) if which is None else [panels[which]], ax)
+        return draw([panels[name] for name in names], ax)
 
     def summary(self) -> Summary:
         return Summary(self._title, list(self._facts), [self.table], list(self.notes))
@@ -74,17 +79,23 @@ class ProcessCheck(Check):
     _grid: Array
     _cloud: Array
     _spread: Array | None
+    # Whether the curves move between their points, as under a continuous intensity.
+    _continuous: bool
 
     def _panel(self, j: int) -> Panel:
         (place, axis, quantity), x, row = self._axes, self._x, self._table.iloc[j]
         ends = np.array([0.0 if place == "time" else x[0], x[-1]])
-        behind = Series("cloud", x[self._grid], self._cloud[..., j].T)
+        behind = Series("cloud", x[self._grid], self._cloud[..., j].T, stepped=not self._continuous)
         if self._spread is not None:
             behind = Series("band", x, self._spread[..., j].T)
         layers = [
             Series("guide", ends, np.tile([-row["bound"], row["bound"]], (2, 1))),
             behind,
-            Series("steps", np.append(ends[0], x), np.append(0.0, self._values[:, j])),
+            Series(
+                "line" if self._continuous else "steps",
+                np.append(ends[0], x),
+                np.append(0.0, self._values[:, j]),
+            ),
         ]
         # A skewed covariate would crowd the picture into one corner.
         skewed = place == "value" and x[0] > 0 and x[-1] > 50 * x[0]

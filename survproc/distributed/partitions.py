@@ -21,7 +21,7 @@ from survproc.data.expressions import Categories, Expression
 from survproc.data.groups import Groups
 from survproc.data.reading import NoRows, Request, Role
 from survproc.data.response import read_response
-from survproc.data.sample import Sample, Tally
+from survproc.data.sample import Sample, Tally, choose_robust
 from survproc.data.tables import Table
 from survproc.distributed.outline import Outline
 from survproc.engine.arrays import Array, add_all, scatter
@@ -264,7 +264,7 @@ class Partitions:
             float(survey.times.max()),
             bool(survey.flags[1]),
         )
-        self._sandwich_by_default = "cluster" in self._names or bool(survey.flags.any())
+        self._whole_weights = not survey.flags[0]
         times = (
             merge_noise(survey.times, np.zeros(0, np.intp))[0] if request.timefix else survey.times
         )
@@ -289,7 +289,8 @@ class Partitions:
         )
 
     def wants_robust(self, robust: bool | None) -> bool:
-        return self._sandwich_by_default if robust is None else bool(robust)
+        robust = True if robust is None and "cluster" in self._names else robust
+        return choose_robust(robust, self.tally, self._whole_weights, self.recurrent)
 
     def table_with(self, whole: str | None) -> Any:
         """The table with each of its "subjects" or independent "units" inside one partition."""
@@ -306,6 +307,8 @@ class Partitions:
         found, clusters = total_over(self.table_with(whole), partial(self.reader.then, counted))
         if whole == "units":
             self.tally = replace(self.tally, clusters=clusters)
+            # Only now is it known whether there are several.
+            self.wants_robust(True)
         self.passes += 1
         self._bar.update()
         return found

@@ -58,10 +58,10 @@ def grid_points(weights: Array, most: int) -> Array:
     return np.unique(np.append(cuts, len(weights) - 1))
 
 
-def suprema(paths: Array, grid: Array, rng: np.random.Generator, scale: Any = 1.0) -> Array:
+def suprema(paths: Array, grid: Array, rng: np.random.Generator) -> Array:
     """The largest absolute value of each path over all positions, given its values on a grid.
 
-    ``paths`` is (draws, grid points) and starts from zero; ``scale`` divides it at each point.
+    ``paths`` is (draws, grid points) and starts from zero.
     """
     steps = np.diff(grid, prepend=-1)
     if (steps > 1).any():
@@ -70,7 +70,7 @@ def suprema(paths: Array, grid: Array, rng: np.random.Generator, scale: Any = 1.
         reach = np.sqrt((paths - before) ** 2 + 2 * variance * rng.exponential(size=paths.shape))
         between = (np.abs(paths + before) + reach) / 2 - OVERSHOOT * np.sqrt(variance / steps)
         paths = np.where(steps > 1, np.maximum(np.abs(paths), between), paths)
-    return (np.abs(paths) / scale).max(axis=1, initial=0.0)
+    return np.abs(paths).max(axis=1, initial=0.0)
 
 
 def simulated_pvalue(observed: Any, simulated: Array) -> Any:

@@ -37,15 +37,15 @@ def _draw_panel(panel: Panel, ax: Axes, *, overlaid: bool) -> None:
 def _draw_series(series: Series, ax: Axes, name: str) -> None:
     shown = canvas.thinned(len(series.x))
     x, y, style = series.x[shown], series.y[shown], canvas.next_style(ax)
+    steps = "steps-post" if series.kind == "steps" or series.stepped else "default"
     if series.kind in ("line", "steps"):
-        steps = "steps-post" if series.kind == "steps" else "default"
         ax.plot(x, y, drawstyle=steps, linewidth=1.6, zorder=3, label=name, gid="curve", **style)
     elif series.kind == "points":
         ax.plot(x, y, "o", color="0.35", markersize=3, markeredgewidth=0, alpha=0.55)
     elif series.kind == "band":
         ax.fill_between(x, y[:, 0], y[:, 1], color=style["color"], alpha=0.15, linewidth=0)
     elif series.kind == "cloud":
-        ax.plot(x, y, drawstyle="steps-post", color="0.78", linewidth=0.5, zorder=1)
+        ax.plot(x, y, drawstyle=steps, color="0.78", linewidth=0.5, zorder=1)
     elif series.kind == "guide":
         ax.plot(x, y, **canvas.GUIDE)
     elif series.kind == "labels":

@@ -40,7 +40,7 @@ def _simulated_bound(
     # The leading point is the window's first, so that no bridge reaches back to zero.
     grid = np.unique(np.append(0, grid_points(np.ones(len(window)), _GRID)))
     paths = multiplier_paths([errors.paths(curve, window[grid])], draws, rng)
-    return float(np.quantile(suprema(paths, grid, rng, shape[grid]), 1 - alpha))
+    return float(np.quantile(suprema(paths / shape[grid], grid, rng), 1 - alpha))
 
 
 def with_band(

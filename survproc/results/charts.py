@@ -12,13 +12,14 @@ from survproc.results.summary import Summary
 
 @dataclass(frozen=True)
 class Series:
-    """One layer. A "band" has two columns in y, and "cloud" one for each simulated path."""
+    """One layer. A "band" has two columns in y, and "cloud" one for each path, which may be stepped."""
 
     kind: Literal["line", "steps", "points", "band", "cloud", "guide", "labels", "bars"]
     x: Array
     y: Array
     name: str = ""
     texts: tuple[str, ...] = ()
+    stepped: bool = False
 
 
 @dataclass(frozen=True)

@@ -61,13 +61,17 @@ class ContinuousCurves(Curves):
         unit = np.nan_to_num(self._end, nan=1.0)[:, None]
         coarse = unit * 2.0 ** np.concatenate([[-200, -100, -60], np.arange(-40, 41)])
         values, found = self._function.values(coarse), []
+        if (values[2][:, :1] <= 1 - levels).any():
+            # A law for time itself has some of its lives below zero.
+            coarse = np.hstack([-coarse[:, ::-1], coarse])
+            values = self._function.values(coarse)
         for which in (0, 2, 3):
             reached = values[which][:, None, :] <= 1 - levels[:, None]
             first = reached.argmax(axis=2)
             high = np.take_along_axis(coarse, first, axis=1)
             low = np.take_along_axis(coarse, np.maximum(first - 1, 0), axis=1)
             for _ in range(44):
-                middle = np.sqrt(low * high)
+                middle = np.sign(high) * np.sqrt(np.abs(low * high))
                 below = self._function.values(middle)[which] <= 1 - levels
                 low, high = np.where(below, low, middle), np.where(below, middle, high)
             found.append(np.where(reached.any(axis=2), high, np.nan))

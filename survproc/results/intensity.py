@@ -52,5 +52,11 @@ class Intensity(Protocol):
     def linearise(self, a: Array, times: Array | None) -> Linearisation:
         """At some of `times`, or for None at the end of follow-up alone."""
 
+    def retained(self, sizes: Array) -> float:
+        """The share of W's variance left in the influences after fitting a baseline to them.
+
+        ``sizes`` is the weight of one independent copy of each row; a row of size zero loses none.
+        """
+
     def variance_steps(self, a: Array) -> Array | None:
         """The growth of W's variance at `times` if W is a martingale, and otherwise None."""

@@ -27,4 +27,6 @@ def limits(estimate: Array, se: Array, z: Any, kind: Kind, conf_type: str) -> tu
     if kind == "signed":
         return lower, upper
     lower, upper = (np.where(margin == 0, estimate, limit) for limit in (lower, upper))
-    return np.maximum(lower, 0.0), np.minimum(upper, 1.0) if kind == "survival" else upper
+    # An additive model's raw curve can itself exceed one.
+    capped = (kind == "survival") & (estimate <= 1)
+    return np.maximum(lower, 0.0), np.where(capped, np.minimum(upper, 1.0), upper)

@@ -51,6 +51,7 @@ class FittedModel(Result):
         ----------
         kind : str
             "martingale", "deviance" or "cox_snell" for any model. The class lists its others.
+            An event at an additive fit's negative intensity has an infinite deviance residual.
         collapse : bool
             Add up the rows of each ``id`` (or cluster, if the fit has no id).
         weighted : bool, optional
@@ -154,5 +155,5 @@ def time_frame(rows: NewRows, values: Array, times: Array) -> pd.DataFrame:
 
 def deviance_residuals(observed: Array, expected: Array) -> Array:
     """Signed square roots of the Poisson deviance."""
-    deviance = 2 * special.kl_div(observed, np.maximum(expected, np.finfo(float).tiny))
+    deviance = 2 * special.kl_div(observed, np.maximum(expected, 0.0))
     return np.sign(observed - expected) * np.sqrt(np.maximum(deviance, 0.0))

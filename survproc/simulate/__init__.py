@@ -8,8 +8,9 @@ from survproc.simulate.censoring import (
     type_ii,
     type_iii,
 )
+from survproc.simulate.fitted import from_fit
 from survproc.simulate.processes import doubly_stochastic, poisson, renewal
-from survproc.simulate.regression import additive, aft, cox, from_fit
+from survproc.simulate.regression import additive, aft, cox
 
 __all__ = [
     "Censoring",

@@ -10,6 +10,24 @@ from survproc.engine.arrays import Array
 from survproc.errors import DataError, check_count
 
 
+def _draw(distribution: Any, count: int, rng: np.random.Generator) -> Array:
+    try:
+        if hasattr(distribution, "rvs"):
+            return np.asarray(distribution.rvs(size=count, random_state=rng), dtype=float)
+        return np.asarray(distribution.sample(count, rng=rng), dtype=float)
+    except (TypeError, ValueError):
+        raise DataError(
+            "Censoring times need a frozen SciPy distribution with valid parameters, such as "
+            "stats.uniform(0, 5)."
+        ) from None
+
+
+def _positive(times: Array) -> Array:
+    if not (times > 0).all():
+        raise DataError(f"Censoring times must be positive, but one is {times.min():g}.")
+    return times
+
+
 @dataclass(frozen=True)
 class Censoring:
     """A rule for ending follow-up, made by `type_i`, `random_censoring` and their kin."""
@@ -23,10 +41,10 @@ class Censoring:
         """Each subject's censoring time, as far as it is known before any event."""
         if self._distribution is None:
             return np.full(count, self._time)
-        if hasattr(self._distribution, "rvs"):
-            return np.asarray(self._distribution.rvs(size=count, random_state=rng), dtype=float)
-        times = np.asarray(self._distribution, dtype=float)
-        if times.shape != (count,) or np.isnan(times).any():
+        times = self._distribution
+        if not isinstance(times, np.ndarray):
+            return _positive(_draw(times, count, rng))
+        if times.shape != (count,):
             raise DataError(f"Give a frozen SciPy distribution, or {count} times: one per subject.")
         return times
 
@@ -90,7 +108,10 @@ def random_censoring(times: Any) -> Censoring:
     >>> from scipy import stats
     >>> data = sp.simulate.cox(100, censoring=sp.simulate.random_censoring(stats.uniform(0, 3)))
     """
-    return Censoring(_distribution=times)
+    is_law = hasattr(times, "rvs") or hasattr(times, "icdf")
+    return Censoring(
+        _distribution=times if is_law else _positive(number_list("Censoring times", times))
+    )
 
 
 def inspection(times: Any) -> Censoring:

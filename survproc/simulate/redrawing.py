@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from survproc.data.paths import Paths
 from survproc.data.predictors import Predictors
 from survproc.data.response import Response
 from survproc.data.sample import Sample
-from survproc.engine.arrays import Array, expand_ranges
+from survproc.engine.arrays import Array, expand_ranges, ratio
 from survproc.engine.segments import Segments
 from survproc.engine.times import TimeGrid, dense_ranks
 from survproc.errors import DataError
@@ -31,14 +32,40 @@ def follow_up(
     curve = estimate_curves(
         pooled, "", "", survival=True, conf_type="log", alpha=0.05, robust=False, reverse=True
     )
-    times, left = np.append(curve._time, np.inf), np.append(1.0, curve._estimate)
-    so_far = left[np.searchsorted(times, ends)]
+    # Rows that enter late outlive a time at which everyone then present was censored, so the curve
+    # is held as a cumulative hazard, with a large finite step there.
+    counts: Any = curve._counts
+    share = ratio(counts["events"], counts["at_risk"] - counts["censored"])
+    hazard = -np.log1p(-np.minimum(share, 1 - 1e-12)).cumsum()
+    times, so_far = (
+        np.append(curve._time, np.inf),
+        np.append(0.0, hazard)[np.searchsorted(curve._time, ends)],
+    )
 
     def draw(rng: np.random.Generator) -> Array:
-        later = times[np.searchsorted(-left[1:], -so_far * rng.random(len(ends)), side="right")]
+        later = times[np.searchsorted(hazard, so_far + rng.exponential(size=len(ends)))]
         return np.where(open_ended, np.maximum(later, ends), ends)
 
     return draw
+
+
+def obstacle(fit: FittedModel) -> str | None:
+    """Why data drawn from the fit would vary less than the real data, if they would."""
+    sample = fit._sample
+    if sample.response.upper is not None:
+        return "needs to know when each subject would have been inspected"
+    if sample.clusters is not None or not sample.whole_weights:
+        return "draws independent subjects, which clusters and sampling weights are not"
+    if sample.recurrent and fit._robust:
+        # Under the model a subject's squared residual has the mean of its count.
+        residuals = sample.unit_totals(fit._observed() - fit._expected(), frequencies=True)
+        dispersion = residuals @ residuals / sample.event_weight
+        if dispersion > 1 + 3 * np.sqrt(2 / len(residuals) + 1 / sample.event_weight):
+            return (
+                "draws events as the fit expects them, but these subjects' counts vary "
+                f"{dispersion:.1f} times as much"
+            )
+    return None
 
 
 @dataclass(frozen=True)
@@ -53,12 +80,8 @@ class Redrawer:
     @classmethod
     def of(cls, fit: FittedModel) -> "Redrawer":
         sample = fit._sample
-        _ = sample.grid
-        if sample.clusters is not None or not sample.whole_weights:
-            raise DataError(
-                'method="simulate" draws independent subjects, which clusters and sampling weights '
-                'are not. Use method="multiplier".'
-            )
+        if reason := obstacle(fit):
+            raise DataError(f'method="simulate" {reason}. Use method="multiplier".')
         # A frequency stands for that many subjects.
         rows, copy = expand_ranges(np.zeros(len(sample), np.intp), sample.weights.astype(np.intp))
         subject = dense_ranks(sample.unit_codes[rows] * (copy.max() + 1) + copy)[1]

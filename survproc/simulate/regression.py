@@ -1,15 +1,14 @@
 """Simulate from Cox, additive and accelerated failure time models, stated or fitted."""
 
 import numbers
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survproc.data.expressions import Expression
-from survproc.data.paths import Paths, paths_through, read_paths
+from survproc.data.paths import Paths, paths_through
 from survproc.data.predictors import Predictors
 from survproc.data.reading import caller_names
 from survproc.data.tables import Table
@@ -18,7 +17,7 @@ from survproc.data.values import one_number, require_finite
 from survproc.engine.arrays import Array
 from survproc.errors import DataError
 from survproc.models.aft.clock import Ageing, Clock
-from survproc.results.model import FittedModel, RowHazard
+from survproc.results.model import RowHazard
 from survproc.simulate.censoring import Censoring
 from survproc.simulate.events import draw_episodes, own_stream
 
@@ -27,48 +26,72 @@ def _cumulative_hazard(distribution: Any) -> Any:
     """The cumulative hazard of a SciPy distribution; that of a unit exponential for None."""
     if distribution is None:
         return lambda times: times
-    log_tail = getattr(distribution, "logsf", None) or getattr(distribution, "logccdf", None)
-    if log_tail is None:
-        raise DataError("The baseline must be a frozen SciPy distribution, such as stats.expon().")
+    log_tail: Any = getattr(distribution, "logsf", None) or getattr(distribution, "logccdf", None)
+    try:
+        with np.errstate(all="ignore"):
+            usable = log_tail(1.0) <= 0
+    except TypeError:
+        usable = False
+    if not usable:
+        raise DataError(
+            "The baseline must be a frozen SciPy distribution with valid parameters, such as "
+            "stats.weibull_min(1.5)."
+        )
     return lambda times: -log_tail(times)
 
 
-def _stated(
-    covariates: Any, effects: Mapping[str, Any] | None, id: Any
-) -> tuple[Paths, list[Array]]:
-    """The paths of the subjects, and the values of the expressions that have an effect."""
+def _finite_effect(name: str, effect: Any) -> float:
+    value = one_number(f"The effect of {name}", effect)
+    if not np.isfinite(value):
+        raise DataError(f"The effect of {name} must be finite.")
+    return value
+
+
+def _cumulative_effect(name: str, effect: Any) -> Callable[[Array], Array]:
+    if not callable(effect):
+        rate = _finite_effect(name, effect)
+        return lambda times: rate * times
+    try:
+        with np.errstate(all="ignore"):
+            usable = np.isfinite(effect(np.array([[0.0, 1.0]]))).all()
+    except (TypeError, ValueError):
+        usable = False
+    if not usable:
+        raise DataError(
+            f"The effect of {name} must take an array of times to finite numbers, as "
+            "lambda t: np.minimum(t, 1) does."
+        )
+    return effect
+
+
+def _stated(covariates: Any, effects: Any, id: Any) -> tuple[Paths, list[tuple[str, Any, Array]]]:
+    """The paths of the subjects, and each effect with its expression and that one's values."""
+    if not isinstance(effects, Mapping | pd.Series | None):
+        raise DataError('The effects are a dict of numbers by column, such as {"x": 0.5}.')
     if isinstance(covariates, numbers.Integral):
         covariates = pd.DataFrame(index=range(int(covariates)))
-    table, caller, columns = Table(covariates), caller_names(), []
-    for source in effects or {}:
-        columns.append(
-            as_numbers(source, Expression.bind(source, table, caller).series(table), table)
-        )
-        require_finite(source, columns[-1], table)
-    return paths_through(Predictors.none(), table, id, {}, None, gaps=True), columns
+    table, caller, terms = Table(covariates), caller_names(), []
+    for source, effect in () if effects is None else effects.items():
+        column = as_numbers(source, Expression.bind(source, table, caller).series(table), table)
+        require_finite(source, column, table)
+        terms.append((source, effect, column))
+    return paths_through(Predictors.none(), table, id, {}, None, gaps=True), terms
 
 
-def _linear_predictor(
-    paths: Paths, columns: list[Array], effects: Mapping[str, Any] | None
-) -> Array:
-    values = (
-        one_number(f"The effect of {name}", effect) for name, effect in (effects or {}).items()
-    )
-    return sum(
-        (v * column for v, column in zip(values, columns, strict=True)), np.zeros(len(paths.curve))
-    )
+def _linear_predictor(paths: Paths, terms: list[tuple[str, Any, Array]]) -> Array:
+    parts = (_finite_effect(name, effect) * column for name, effect, column in terms)
+    return sum(parts, np.zeros(len(paths.curve)))
 
 
-def simulated_table(
+def simulated_rows(
     hazard: RowHazard,
     paths: Paths,
     id: Any,
     censoring: Censoring | None,
     recurrent: bool,
     rng: Any,
-    names: Mapping[str, str] | None = None,
-) -> pd.DataFrame:
-    """The covariates with simulated outcomes; ``names`` replaces the usual column names."""
+) -> tuple[pd.DataFrame, dict[str, Array]]:
+    """The covariates of each simulated row, and its outcome by column."""
     if not isinstance(censoring, Censoring | None):
         raise DataError("censoring= takes a rule such as type_i(5) or random_censoring(dist).")
     censoring = censoring or Censoring()
@@ -99,9 +122,12 @@ def simulated_table(
             if id is None
             else np.asarray(paths.labels)[paths.curve[episodes.row]]
         )
-    for role, values in outcome.items():
-        out[(names or {}).get(role, role)] = values
-    return out.reset_index(drop=True) if by_episode else out
+    return out.reset_index(drop=True) if by_episode else out, outcome
+
+
+def simulated_table(*arguments: Any) -> pd.DataFrame:
+    covariates, outcome = simulated_rows(*arguments)
+    return covariates.assign(**outcome)
 
 
 def cox(
@@ -146,8 +172,8 @@ def cox(
     >>> sp.cox("Surv(time, event) ~ x", data).params.round(1).tolist()
     [0.7]
     """
-    (paths, columns), cumulative = _stated(covariates, effects, id), _cumulative_hazard(baseline)
-    score = np.exp(_linear_predictor(paths, columns, effects))
+    (paths, terms), cumulative = _stated(covariates, effects, id), _cumulative_hazard(baseline)
+    score = np.exp(_linear_predictor(paths, terms))
     return simulated_table(
         lambda rows, t: score[rows] * cumulative(t), paths, id, censoring, recurrent, rng
     )
@@ -173,8 +199,8 @@ def aft(
     >>> sp.rank_aft("Surv(time, event) ~ x", data).params.round(1).tolist()
     [-1.0]
     """
-    (paths, columns), cumulative = _stated(covariates, effects, id), _cumulative_hazard(baseline)
-    ageing = Ageing.of(Clock.of_paths(paths), _linear_predictor(paths, columns, effects))
+    (paths, terms), cumulative = _stated(covariates, effects, id), _cumulative_hazard(baseline)
+    ageing = Ageing.of(Clock.of_paths(paths), _linear_predictor(paths, terms))
     return simulated_table(
         lambda rows, t: cumulative(ageing.age(rows, t)), paths, id, censoring, recurrent, rng
     )
@@ -202,14 +228,12 @@ def additive(
     >>> sp.aalen("Surv(time, event) ~ x", data).cumulative.at(1)["estimate"].round(0).tolist()
     [1.0, 1.0]
     """
-    (paths, columns), cumulative = _stated(covariates, effects, id), _cumulative_hazard(baseline)
-    terms = list(zip((effects or {}).values(), columns, strict=True))
+    (paths, terms), cumulative = _stated(covariates, effects, id), _cumulative_hazard(baseline)
+    curves = [(_cumulative_effect(name, effect), column) for name, effect, column in terms]
 
     def hazard(rows: Array, times: Array) -> Array:
         times = np.minimum(times, 1e30)
-        return cumulative(times) + sum(
-            x[rows] * (b(times) if callable(b) else b * times) for b, x in terms
-        )
+        return cumulative(times) + sum(x[rows] * b(times) for b, x in curves)
 
     data = simulated_table(hazard, paths, id, censoring, recurrent, rng)
     last = data[[name for name in ("time", "stop", "lower") if name in data][-1]].max()
@@ -223,44 +247,3 @@ def additive(
         (steps < -1e-12).any(axis=0), "The hazard is negative", "Raise the baseline."
     )
     return data
-
-
-def from_fit(
-    fit: FittedModel,
-    new: Any = None,
-    *,
-    censoring: Censoring | None = None,
-    id: Any = None,
-    recurrent: bool = False,
-    rng: Any = None,
-) -> pd.DataFrame:
-    """Draw lives from a fitted model, for new rows or those of the fit.
-
-    The arguments and the result are those of `cox`. Where the fit's formula names its time and
-    event columns plainly they keep those names, so the same formula can be fitted again. A Cox or
-    additive fit knows nothing past its last time, so longer lives are censored there.
-
-    Examples
-    --------
-    >>> import survproc as sp
-    >>> fit = sp.aft("Surv(time, status) ~ sex", sp.datasets.load("lung"))
-    >>> again = sp.simulate.from_fit(fit, censoring=sp.simulate.type_i(800), rng=0)
-    >>> sp.aft("Surv(time, status) ~ sex", again).nobs
-    228
-    """
-    if not isinstance(fit, FittedModel):
-        raise DataError(f"from_fit needs a fitted regression, not {type(fit).__name__}.")
-    sample = fit._sample
-    if new is None and id is None and sample.response.start is not None:
-        id = np.arange(len(sample)) if sample.ids is None else sample.ids.names[0]
-    paths = read_paths(sample, new, id, gaps=True)
-    if len(paths.curve) < len(paths.rows.complete) or paths.broken.any():
-        raise DataError("Some rows have missing covariates. Drop or fill them before simulating.")
-    hazard = fit._row_hazard(paths, for_simulation=True)
-    paths = replace(paths, stop=np.minimum(paths.stop, fit._horizon(paths)))
-    plain = {role: e.columns[0] for role, e in sample.response_by.items() if e.code == "_column0"}
-    if "upper" in plain:
-        plain["lower"] = plain.pop("stop", "lower")
-    return simulated_table(
-        hazard, paths, id, censoring, recurrent, rng, {"time": plain.get("stop", "time"), **plain}
-    )

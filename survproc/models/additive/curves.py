@@ -32,13 +32,23 @@ class EventSteps:
         """For each slot, the event time that it is added to; one past the end after the last."""
         return running_count(np.bincount(self.slots, minlength=self.solution.risk.size))[:-1]
 
-    @cached_property
-    def cumulative(self) -> Array:
-        return Segments(np.array([0, len(self._pool)])).cumsum(self.solution.steps)[self.slots]
+    def accumulate(self, increments: Array) -> Array:
+        return Segments(np.array([0, len(self._pool)])).cumsum(increments)[self.slots]
 
     @cached_property
-    def steps(self) -> Array:
-        return np.diff(self.cumulative, axis=0, prepend=0.0)
+    def cumulative(self) -> Array:
+        return self.accumulate(self.solution.steps)
+
+    def cumulative_in(self, stratum: int) -> Array:
+        """The same, over the times at which a stratum has someone at risk."""
+        present = self.solution.present[:, stratum, None]
+        return self.cumulative if present.all() else self.accumulate(self.solution.steps * present)
+
+    @cached_property
+    def ends(self) -> Array:
+        """The last event time at which each stratum has someone at risk."""
+        times = self.solution.risk.times[self.slots, None]
+        return (times * self.solution.present[self.slots]).max(axis=0)
 
     def timeline(self, n_strata: int) -> Timeline:
         """The same times for each stratum, which here differ only in their intercept column."""
@@ -46,9 +56,9 @@ class EventSteps:
         strata = Segments(count * np.arange(n_strata + 1))
         return Timeline(np.tile(times, n_strata), strata, np.full(n_strata, times[-1]))
 
-    def unpooled(self, coefficients: Array) -> Array:
-        """Coefficients given per event time, repeated for every slot."""
-        return np.vstack([coefficients, np.zeros(coefficients.shape[1])])[self._pool]
+    def unpooled(self, values: Array) -> Array:
+        """Values given per event time, repeated for every slot."""
+        return np.concatenate([values, np.zeros_like(values[:1])])[self._pool]
 
 
 @dataclass(frozen=True)
@@ -59,21 +69,22 @@ class CoefficientJumps:
     directions: Array
 
     def cumulative(self) -> tuple[Array, Array]:
-        solution, shape = self.events.solution, self.events.solution.steps.shape
-        variances = solution.variances([np.broadcast_to(row, shape) for row in self.directions])
-        se = np.sqrt(variances[:, self.events.slots])
-        return (self.directions @ self.events.cumulative.T).ravel(), se.ravel()
+        events, solution = self.events, self.events.solution
+        forms = [solution.form(row) for row in self.directions]
+        estimate = [events.accumulate(np.einsum("kj,kj->k", f, solution.steps)) for f in forms]
+        return np.ravel(estimate), np.sqrt(solution.variances(forms)[:, events.slots]).ravel()
 
     def loadings(self, coefficients: Array) -> sparse.csr_array:
-        events, by_curve = self.events, coefficients.reshape(len(self.directions), -1)
-        forms = (np.outer(c, row) for c, row in zip(by_curve, self.directions, strict=True))
-        return sparse.csr_array(
-            np.array([events.solution.influence(events.unpooled(f)) for f in forms])
+        solution, by_curve = self.events.solution, coefficients.reshape(len(self.directions), -1)
+        forms = (
+            self.events.unpooled(c)[:, None] * solution.form(row)
+            for c, row in zip(by_curve, self.directions, strict=True)
         )
+        return sparse.csr_array(np.array([solution.influence(form) for form in forms]))
 
     def paths(self, curve: int, points: Array) -> Array:
         solution, slots = self.events.solution, self.events.slots
-        form = np.broadcast_to(self.directions[curve], solution.steps.shape)
+        form = solution.form(self.directions[curve])
         return solution.influence_paths(form, slots[points % len(slots)])
 
 
@@ -90,14 +101,14 @@ class PredictedSteps:
         """A curve's coefficients on all slots, and the event times that it has a point at."""
         run = self.layout.points[curve]
         real = slice(*self._real_before[[run.start, run.stop]])
-        at, form = (
-            self.layout.slot[real] % len(self.events.slots),
-            np.zeros(self.events.steps.shape),
-        )
-        form[at] = self.u[self.layout.row[real]]
+        events, solution = self.events, self.events.solution
+        stratum, at = np.divmod(self.layout.slot[real], len(events.slots))
+        form, strata = np.zeros(events.cumulative.shape), np.zeros(len(events.slots), np.intp)
+        form[at], strata[at] = self.u[self.layout.row[real]], stratum
         if scale is not None and len(at):
             form[at] *= scale[run, None]
-        return self.events.unpooled(form), at
+        present = np.take_along_axis(solution.present, events.unpooled(strata)[:, None], axis=1)
+        return events.unpooled(form) * present, at
 
     @cached_property
     def _real_before(self) -> Array:
@@ -105,10 +116,15 @@ class PredictedSteps:
 
     @cached_property
     def hazard(self) -> Array:
-        layout, steps = self.layout, self.events.steps
-        at = layout.slot % len(steps)
-        terms = (u[layout.row] * s[at] for u, s in zip(self.u.T, steps.T, strict=True))
-        return layout.accumulate(sum(terms, np.zeros(len(at))))
+        layout = self.layout
+        strata, at = np.divmod(layout.slot, len(self.events.slots))
+        jumps = np.zeros(len(at))
+        for stratum in np.flatnonzero(np.bincount(strata)):
+            steps = np.diff(self.events.cumulative_in(int(stratum)), axis=0, prepend=0.0)
+            own = np.flatnonzero(strata == stratum)
+            rows, when = layout.row[own], at[own]
+            jumps[own] = sum(u[rows] * s[when] for u, s in zip(self.u.T, steps.T, strict=True))
+        return layout.accumulate(jumps)
 
     def cumulative(self) -> tuple[Array, Array]:
         hazard, se = self.hazard.copy(), np.full(len(self.hazard), np.nan)

@@ -79,7 +79,7 @@ def _constant_columns(sample: Sample, constant: Any) -> Array:
     if isinstance(constant, bool | None):
         constant = list(terms) if constant else []
     chosen = np.zeros(len(design.names), dtype=bool)
-    for name in [constant] if isinstance(constant, str) else constant:
+    for name in constant if np.iterable(constant) and not isinstance(constant, str) else [constant]:
         if "".join(str(name).split()) not in terms:
             known = [term.name for term in terms.values()]
             raise DataError(f"constant= names {name!r}, but the terms are {listing(known, 20)}.")

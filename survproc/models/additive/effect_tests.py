@@ -27,7 +27,7 @@ class WeightedEffect:
     def _form(self) -> Array:
         p = self.solution.columns.p
         spread = self.direction[:p] @ self.solution.inverse @ self.direction[:p]
-        return np.outer(ratio(1.0, spread), self.direction)
+        return ratio(1.0, spread)[:, None] * self.solution.form(self.direction)
 
     @cached_property
     def _process(self) -> Array:

@@ -58,6 +58,16 @@ class AdditiveIntensity:
             self.events.slots
         ]
 
+    def retained(self, sizes: Array) -> float:
+        # Least squares leaves 1 − leverage of an event's variance in W, and its square in residuals.
+        s = self.events.solution
+        weights, events = s.pieces.weights, s.risk.sum_events(s.pieces.weights * s.counted)
+        leverage = s.columns.p * ratio(
+            s.risk.sum(weights * sizes[s.pieces.row]), s.risk.sum(weights) ** 2
+        )
+        left = np.maximum(1 - leverage, 0.0)
+        return float(events @ left**2 / (events @ left)) if events @ left > 0 else 1.0
+
     def linearise(self, a: Array, times: Array | None) -> Linearisation:
         s = self.events.solution
         a, p, q = a[s.pieces.row], s.columns.p, s.columns.q

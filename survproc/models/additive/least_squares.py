@@ -127,6 +127,22 @@ class LeastSquares:
         return out
 
     @cached_property
+    def present(self) -> Array:
+        """(slots, strata): whether anyone is at risk. Where not, the intercept's step is arbitrary."""
+        count, u = self.columns.n_strata, self.pieces.u
+        if count == 1:
+            return np.ones((self.risk.size, 1), dtype=bool)
+        return self.risk.sum(np.ones(len(u)), 1.0 * (u[:, :count] != 0)) > 0.5
+
+    def form(self, direction: Array) -> Array:
+        """The coefficients of one term at every slot; a stratum's intercept rests while it is empty."""
+        form = np.broadcast_to(direction, self.steps.shape)
+        absent = np.any(
+            ~self.present[:, direction[: self.columns.n_strata] != 0], axis=1, keepdims=True
+        )
+        return form * ~absent if absent.any() else form
+
+    @cached_property
     def counted(self) -> Array:
         """Marks the pieces whose event entered the estimate."""
         counted = np.zeros(len(self.pieces.row), dtype=bool)

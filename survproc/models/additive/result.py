@@ -202,15 +202,16 @@ class AalenFit(Regression):
         rows, times, timeline = self._new_rows(new), self._times(times), self._events.timeline(1)
         u, only = self._standardised(rows), np.zeros(1, dtype=np.intp)
         position, since = (timeline.position(only, t) for t in (times, self._given(given, rows)))
-        cumulative = np.pad(self._events.cumulative, ((1, 0), (0, 0)))[
-            : position.max(initial=0) + 1
-        ]
-        since, hazard = np.minimum(since, len(cumulative) - 1), np.empty((len(u), len(times)))
-        for part in blocks(len(u), len(cumulative), 1 << 18):
-            path = u[part] @ cumulative.T
-            path -= np.take_along_axis(path, since[part, None], axis=1)
-            path *= np.arange(len(cumulative)) > since[part, None]
-            hazard[part] = (path if raw else np.maximum.accumulate(path, axis=1))[:, position]
+        reach = position.max(initial=0)
+        since, hazard = np.minimum(since, reach), np.empty((len(u), len(times)))
+        for stratum in np.unique(rows.stratum):
+            own = np.flatnonzero(rows.stratum == stratum)
+            cumulative = np.pad(self._events.cumulative_in(stratum)[:reach], ((1, 0), (0, 0)))
+            for part in (own[block] for block in blocks(len(own), reach + 1, 1 << 18)):
+                path = u[part] @ cumulative.T
+                path -= np.take_along_axis(path, since[part, None], axis=1)
+                path *= np.arange(reach + 1) > since[part, None]
+                hazard[part] = (path if raw else np.maximum.accumulate(path, axis=1))[:, position]
         return time_frame(rows, np.exp(-np.maximum(hazard, -700)), times)
 
     def predict_curves(
@@ -250,7 +251,13 @@ class AalenFit(Regression):
             )
         # Over a few long stretches, few rows have a negative hazard that must be set to zero.
         chosen = grid_points(np.ones(len(timeline.times)), _SIMULATION_KNOTS)
-        gains = np.maximum(u @ np.diff(cumulative[np.append(0, chosen + 1)], axis=0).T, 0.0)
+        gains = np.zeros((len(u), len(chosen)))
+        for stratum in np.unique(paths.rows.stratum):
+            rows, at_knots = (
+                paths.rows.stratum == stratum,
+                self._events.cumulative_in(stratum)[chosen],
+            )
+            gains[rows] = np.maximum(u[rows] @ np.diff(at_knots, axis=0, prepend=0.0).T, 0.0)
         own = Segments(len(chosen) * np.arange(len(u) + 1))
         knots = replace(timeline, times=np.tile(timeline.times[chosen], len(u)), strata=own)
         return knots.interpolator(gains.ravel())
@@ -259,8 +266,8 @@ class AalenFit(Regression):
     def _intensity(self) -> Intensity:
         return AdditiveIntensity(self._events)
 
-    def _horizon(self, paths: Paths) -> float:
-        return float(self._events.timeline(1).end[0])
+    def _horizon(self, paths: Paths) -> Array:
+        return self._events.ends[paths.rows.stratum]
 
     def _refit(self, sample: Sample) -> "AalenFit":
         from survproc.models.additive.fit import fit_aalen

@@ -17,14 +17,21 @@ from survproc.engine.arrays import Array, blocks
 from survproc.engine.chains import effective_size, r_hat
 from survproc.engine.linalg import positive_inverse
 from survproc.engine.multipliers import generator
+from survproc.engine.newton import Derivatives
 from survproc.errors import DataError, check_alpha, check_choice, check_count
 from survproc.models.aft.clock import Clock
 from survproc.models.aft.distributional import DistributionFit, Prediction
-from survproc.models.aft.estimation import Problem, estimate, set_up
+from survproc.models.aft.estimation import Problem, estimate, search, set_up
 from survproc.models.aft.fit import scale_formula
 from survproc.models.aft.laws import FAMILIES, Family, canonical_name
 from survproc.models.aft.paths import Course, Stretches, quadrature, survival_curves
-from survproc.models.aft.posterior import Posterior, law_of_draws, piecewise_problem, run_chains
+from survproc.models.aft.posterior import (
+    Posterior,
+    law_of_draws,
+    normal_priors,
+    piecewise_problem,
+    run_chains,
+)
 from survproc.results.base import percent, result
 from survproc.results.curves import Curves
 from survproc.results.intensity import Intensity
@@ -201,20 +208,59 @@ def _convergence(chains: Array, estimable: Array) -> Array:
     return figures
 
 
-def _prior_positions(priors: Mapping[str, Any] | None, problem: Problem) -> dict[int, Any]:
-    positions = {}
+def _checked_priors(priors: Any) -> Mapping[str, Any]:
+    if not isinstance(priors, Mapping | None):
+        raise DataError('priors= takes a dict such as {"age": stats.norm(0, 1)}.')
     for name, prior in (priors or {}).items():
-        if name not in problem.names:
+        try:
+            with np.errstate(all="ignore"):
+                usable = prior.ppf(0.25) < prior.ppf(0.75) and hasattr(prior, "logpdf")
+        except (AttributeError, TypeError):
+            usable = False
+        if not usable:
             raise DataError(
-                f"priors= names {name!r}, but the parameters are {listing(problem.names, 20)}."
+                f"The prior of {name} must be a frozen distribution with some spread, such as "
+                "stats.norm(0, 1)."
             )
-        if not all(hasattr(prior, method) for method in ("logpdf", "ppf", "median")):
-            raise DataError(
-                f"The prior of {name} must be a frozen distribution such as stats.norm(0, 1)."
-            )
-        if problem.estimable[problem.names.index(name)]:
-            positions[problem.names.index(name)] = prior
-    return positions
+    return priors or {}
+
+
+def _positions(priors: Mapping[str, Any], problem: Problem) -> dict[int, Any]:
+    named = zip(problem.names, problem.estimable, strict=True)
+    return {j: priors[name] for j, (name, fitted) in enumerate(named) if fitted and name in priors}
+
+
+def _require_proper(problem: Problem, priors: Mapping[str, Any], piecewise: bool) -> None:
+    """Refuse if some parameter with a flat prior still runs away once the others have theirs."""
+    model, (precision, moment) = (
+        problem.likelihood,
+        normal_priors(problem, _positions(priors, problem)),
+    )
+    if model.family.shape_name:
+        precision[-1, -1] += 1
+
+    def penalised(theta: Array) -> Derivatives:
+        loglik, score, information = model(theta)
+        pull = moment - precision @ theta
+        return Derivatives(
+            loglik + theta @ (moment + pull) / 2, score + pull, information + precision
+        )
+
+    moving = search(penalised, model, np.zeros(len(moment))).moving
+    # A piecewise baseline replaces the intercept and scale of the Weibull fit that starts it.
+    exempt = {*priors, model.family.shape_name, *(("Intercept", "log_scale") if piecewise else ())}
+    loose = [
+        n
+        for n in np.array(problem.names, dtype=object)[problem.estimable][moving]
+        if n not in exempt
+    ]
+    # The search has centred covariates, so its intercept runs along with any slope.
+    loose = [name for name in loose if name != "Intercept"] or loose
+    if loose:
+        raise DataError(
+            f"The likelihood keeps rising in {', '.join(loose)}, so under a flat prior there is no "
+            f"posterior. Give a proper one, as in priors={{{loose[-1]!r}: stats.norm(0, 2)}}."
+        )
 
 
 def _describe(prior: Any) -> str:
@@ -231,17 +277,8 @@ def _set_up(
     """The posterior, and a mode and covariance of the likelihood from which to start."""
     problem = set_up(sample, FAMILIES["weibull" if dist == "piecewise" else dist])
     found = estimate(problem.likelihood)
-    names = np.array(problem.names, dtype=object)[problem.estimable]
-    loose = [name for name in names[found.moving] if name not in (priors or {})]
-    if (
-        loose
-        and len(loose) == found.moving.sum()
-        and problem.likelihood.family.shape_name not in loose
-    ):
-        raise DataError(
-            f"The likelihood keeps rising in {', '.join(loose)}, so under a flat prior there is no "
-            f"posterior. Give a proper one, as in priors={{{loose[-1]!r}: stats.norm(0, 2)}}."
-        )
+    if not found.converged:
+        _require_proper(problem, priors, dist == "piecewise")
     mode, cov = found.params, positive_inverse(found.information)
     if dist == "piecewise":
         problem, mode, cov = piecewise_problem(sample, problem, found, pieces)
@@ -254,7 +291,11 @@ def _set_up(
             ),
             np.eye(len(mode)) / 9,
         )
-    return Posterior(problem, _prior_positions(priors, problem)), mode, cov
+    for name in priors.keys() - problem.names:
+        raise DataError(
+            f"priors= names {name!r}, but the parameters are {listing(problem.names, 20)}."
+        )
+    return Posterior(problem, _positions(priors, problem)), mode, cov
 
 
 def bayes_aft(
@@ -334,7 +375,10 @@ def bayes_aft(
         scale_formula(scale),
     )
     sample.require_events("a Bayesian model")
-    (posterior, mode, cov), rng = _set_up(sample, dist, priors, pieces), generator(rng)
+    (posterior, mode, cov), rng = (
+        _set_up(sample, dist, _checked_priors(priors), pieces),
+        generator(rng),
+    )
     chains = max(32, 4 * len(mode)) if chains is None else chains
     check_count("chains", chains, max(2 * len(mode), 4))
     problem = posterior.problem

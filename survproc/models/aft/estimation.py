@@ -7,7 +7,7 @@ from scipy import linalg
 
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, gram
-from survproc.engine.linalg import Basis
+from survproc.engine.linalg import Basis, independent_columns, positive_inverse
 from survproc.engine.newton import MAX_ITER, Maximum, Objective, approach, maximise, pilot_rows
 from survproc.errors import DataError
 from survproc.models.aft.clock import Clock
@@ -17,6 +17,10 @@ from survproc.models.aft.outcomes import Outcome, outcomes_of, take_outcomes
 from survproc.results.regression import convergence_note
 
 _MAX_SCALES = 200
+# Newton's last step leaves a ridge flat to this many times the tolerance for collinear columns.
+_RIDGE = 1e3
+# The log of a scale, in units of the spread of the data, that is mere rounding.
+_VANISHED = -20.0
 
 
 @dataclass(frozen=True)
@@ -160,7 +164,21 @@ def search(
     size = size or sum(
         float(model.weights[o.rows].sum()) for o in model.outcomes if o.kind != "survival"
     )
-    return maximise(objective, start, size=size, step_fraction=step_fraction, max_iter=max_iter)
+    found = maximise(objective, start, size=size, step_fraction=step_fraction, max_iter=max_iter)
+    return replace(found, moving=_undetermined(found, is_location)) if found.converged else found
+
+
+def _undetermined(found: Maximum, is_location: Array) -> Array:
+    """Scales and shapes at which the score is zero only on a ridge, or for lack of digits."""
+    others, information = ~is_location, found.information
+    cross = information[np.ix_(is_location, others)]
+    own = information[np.ix_(others, others)]
+    left = own - cross.T @ positive_inverse(information[np.ix_(is_location, is_location)]) @ cross
+    flags = np.zeros(len(others), dtype=bool)
+    flags[others] = ~independent_columns(left, _RIDGE * np.diag(own)) | (
+        found.params[others] < _VANISHED
+    )
+    return flags
 
 
 def estimate(model: Likelihood, max_iter: int = MAX_ITER) -> Maximum:
@@ -202,6 +220,6 @@ def trouble(problem: Problem, maximum: Maximum) -> str | None:
         return convergence_note(problem.names, problem.estimable, maximum)
     return (
         f"{', '.join(names[maximum.moving])}: no finite estimate was found in {maximum.iterations} "
-        "iterations, as the likelihood keeps rising. The events are too few or too alike for this "
-        "distribution: choose one with fewer parameters, or simplify the formula."
+        "iterations, as the likelihood keeps rising or is flat. The events are too few or too "
+        "alike for this distribution: choose one with fewer parameters, or simplify the formula."
     )

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from survproc.data.reading import read_sample
@@ -163,7 +164,9 @@ def compare_distributions(
     """
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         if dists is not None:
-            names = [dists] if isinstance(dists, str) else dists
+            names = list(dists) if np.iterable(dists) and not isinstance(dists, str) else [dists]
+            if not names:
+                raise DataError("dists= is empty. Name some, or leave it out to compare all.")
             return ranking(
                 {canonical_name(d): aft(formula, data, dist=d, **options) for d in names}
             )

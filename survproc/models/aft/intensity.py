@@ -21,6 +21,8 @@ from survproc.models.cox.likelihood import Moments, PartialLikelihood
 from survproc.results.intensity import Linearisation
 from survproc.results.model import RowHazard
 
+_LATER_TIMES = 6
+
 
 def pooled_intensity(aged: Aged) -> ProportionalIntensity:
     """Nelson–Aalen on the accelerated clock."""
@@ -56,6 +58,9 @@ class RankIntensity:
 
     def counts(self, a: Array) -> tuple[Array, Array]:
         return self._pooled.counts(a)
+
+    def retained(self, sizes: Array) -> float:
+        return self._pooled.retained(sizes)
 
     def variance_steps(self, a: Array) -> Array | None:
         return None if len(self.beta) else self._pooled.variance_steps(a)
@@ -96,15 +101,28 @@ class SmoothIntensity:
 
     @cached_property
     def times(self) -> Array:
-        _ = self.sample.grid
-        response = self.sample.response
-        distinct, ranks = dense_ranks(response.stop[response.event])
-        weights = np.bincount(ranks, self.sample.weights[response.event])
-        return distinct[grid_points(weights, 100 if len(distinct) < 50_000 else 30)]
+        """Moments around the events, and on to the end of follow-up."""
+        sample, end = self.sample, self.sample.grid.times[-1]
+        stop, event = sample.response.stop, sample.response.event
+        distinct, ranks = dense_ranks(stop[event])
+        weights, most = (
+            np.bincount(ranks, sample.weights[event]),
+            100 if len(distinct) < 50_000 else 30,
+        )
+        # Tied times were rounded, so the events before a moment are known only between two of them.
+        tied = (np.bincount(ranks) > 1) | (sample.whole_weights & (weights > 1))
+        after = (distinct + tied * np.diff(distinct, append=end) / 2)[grid_points(weights, most)]
+        # Among few events, the fall before each is as large as a jump.
+        before = np.nextafter(distinct[~tied & (distinct > 0) & (len(distinct) <= most / 2)], 0)
+        later = np.linspace(end, after[-1], _LATER_TIMES, endpoint=False)
+        return np.unique(np.concatenate([before, after, later]))
 
     @property
     def cells(self) -> int:
         return len(self.sample)
+
+    def retained(self, sizes: Array) -> float:
+        return 1.0
 
     def variance_steps(self, a: Array) -> None:
         return None

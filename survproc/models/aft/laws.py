@@ -15,6 +15,7 @@ from survproc.engine.arrays import Array
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 # Below this shape the incomplete gamma function is replaced by its normal expansion.
 _NEARLY_NORMAL = 0.004
+_FAR_TAIL = -1e5
 
 
 def log1mexp(x: Array) -> Array:
@@ -58,7 +59,13 @@ class Law:
         return value, rate, np.where(rate > 0, rate * (slope - rate), 0.0)
 
     def log_hazard(self, z: Array) -> Array:
-        return self.logpdf(z) - self.logsf(z)
+        tail = self.logsf(z)
+        if not (tail < _FAR_TAIL).any():
+            return self.logpdf(z) - tail
+        # There the two logs cancel, and two terms of the expansion of Mills's ratio are exact.
+        density, slope, curvature = self.density_terms(z)
+        far = np.log(np.nan_to_num(curvature / slope) - slope)
+        return np.where(tail < _FAR_TAIL, far, density - tail)
 
     def tail_area(self, z: Array, growth: Array) -> Array:
         """∫ exp(growth v) P(ε > z + v | ε > z) dv over v > 0, for the mean remaining life."""

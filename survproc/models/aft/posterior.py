@@ -202,6 +202,16 @@ def piecewise_problem(
     )
 
 
+def normal_priors(problem: Problem, priors: dict[int, Any]) -> tuple[Array, Array]:
+    """The precision in θ, and precision × mean, of normal laws that match the priors' quantiles."""
+    rows = problem.to_original[list(priors)]
+    low, middle, high = np.reshape(
+        [p.ppf(special.ndtr([-1, 0, 1])) for p in priors.values()], (-1, 3)
+    ).T
+    weighted = rows.T * (2 / (high - low)) ** 2
+    return weighted @ rows, weighted @ (middle - problem.origin[list(priors)])
+
+
 @dataclass(frozen=True)
 class Posterior:
     """``priors`` maps positions among the user's parameters to frozen SciPy distributions."""
@@ -244,15 +254,9 @@ class Posterior:
 
     def initial(self, mode: Array, cov: Array, chains: int, rng: np.random.Generator) -> Array:
         """Walkers from a normal approximation to likelihood × priors, inside every support."""
-        problem, precision = self.problem, positive_inverse(cov) + 1e-2 * np.eye(len(mode))
-        moment = positive_inverse(cov) @ mode
-        for position, prior in self.priors.items():
-            row, spread = (
-                problem.to_original[position],
-                np.diff(prior.ppf(special.ndtr([-1, 1])))[0] / 2,
-            )
-            precision += np.outer(row, row) / spread**2
-            moment += row * (prior.median() - problem.origin[position]) / spread**2
+        problem, (precision, moment) = self.problem, normal_priors(self.problem, self.priors)
+        precision += positive_inverse(cov) + 1e-2 * np.eye(len(mode))
+        moment += positive_inverse(cov) @ mode
         cov = positive_inverse(precision)
         walkers = cov @ moment + rng.standard_normal((chains, len(mode))) @ matrix_root(cov).T
         lost = np.isinf(self(walkers))

@@ -133,8 +133,20 @@ def prepare(sample: Sample, weighting: str) -> Start:
     )
 
 
+def tie_jump(problem: RankProblem, beta: Array, cov: Array) -> float:
+    """By how many of its standard deviations the score jumps at β, where tied times meet."""
+    sample, aged = problem.sample, problem.at(beta)
+    if len(beta) == 0 or sample.risk.size >= sample.event_weight / 2:
+        return 0.0
+    scores = sample.unit_totals(aged.row_scores(), frequencies=True)
+    jumps = np.array(
+        [problem.at(beta + d).score - problem.at(beta - d).score for d in matrix_root(cov).T / 100]
+    )
+    return float(np.sqrt(((jumps @ positive_inverse(scores.T @ scores)) * jumps).sum(axis=1).max()))
+
+
 def sandwich(
-    problem: RankProblem, beta: Array, cov: Array, robust: bool
+    problem: RankProblem, beta: Array, cov: Array, robust: bool, width: float = _SECANT_WIDTH
 ) -> tuple[Array, Array, bool]:
     """The inverse slope of the score, the covariance, and whether the slope had full rank.
 
@@ -145,7 +157,7 @@ def sandwich(
     scores = problem.sample.unit_totals(problem.at(beta).row_scores(), frequencies=not robust)
     inverse, regular = np.zeros_like(cov), False
     for _ in range(2):
-        directions = _SECANT_WIDTH * matrix_root(cov)
+        directions = width * matrix_root(cov)
         slope = secant_slope(lambda b: problem.at(b).score, beta, directions)
         if np.linalg.matrix_rank(slope @ directions, rtol=1e-8) < len(beta):
             break
@@ -168,12 +180,20 @@ def fit_rank(sample: Sample, score: str, robust: bool, alpha: float) -> Semipara
             lambda b: problem.at(b).score, beta, inverse, matrix_root(cov)
         )
         found = found and crossed
-    _, cov, regular = sandwich(problem, beta, start.cov, robust)
+    # A secant that is mostly one jump would make the error look tiny.
+    jump = tie_jump(problem, beta, start.cov)
+    _, cov, regular = sandwich(problem, beta, start.cov, robust, max(_SECANT_WIDTH, 2 * jump))
     problem_note = infinite_note(np.array(names, dtype=object)[start.estimable][start.infinite])
     if problem_note is None and not (found and regular):
         problem_note = (
             f"{', '.join(names)}: the rank score has no clear zero, so the estimates and their "
             'errors are unreliable. Try score="gehan", fewer terms, or sp.aft.'
+        )
+    if problem_note is None and jump > 1:
+        problem_note = (
+            f"{', '.join(names)}: the times are so coarsely tied that the estimate is stuck at a ratio "
+            "of two of them, and may be off by several standard errors. Fit them as "
+            "Interval(lower, upper) with sp.aft."
         )
     back = start.to_standard
     return SemiparametricAFTFit(

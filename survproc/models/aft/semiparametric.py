@@ -33,7 +33,7 @@ from survproc.results.predicted import BaselineJumps, Layout, Timeline, predicte
 from survproc.results.summary import Summary
 
 # Noise in a slope makes a residual check conservative, so its secants span this many errors.
-_CHECK_WIDTH = 3.0
+_CHECK_WIDTH = 5.0
 
 
 @dataclass(frozen=True)
@@ -127,6 +127,8 @@ class SemiparametricAFTFit(AcceleratedFit):
 
     @cached_property
     def _row_influence(self) -> Array:
+        if len(self._beta) == 0:
+            return self._problem.x
         slope = secant_slope(
             lambda b: self._problem.at(b).score, self._beta, _CHECK_WIDTH * self._root
         )

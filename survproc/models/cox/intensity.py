@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from survproc.engine.arrays import Array, scatter
+from survproc.engine.arrays import Array, ratio, scatter
 from survproc.engine.risksets import tied_draws
 from survproc.engine.row_paths import RowPaths
 from survproc.engine.times import dense_ranks
@@ -55,6 +55,16 @@ class ProportionalIntensity:
             np.maximum(spread, 0.0)
             * tied_draws(self.moments.steps.total, model.slots.events)[:, None]
         )
+
+    def retained(self, sizes: Array) -> float:
+        # An event falls on each row with some chance π. With s2 = Σπ² and s3 = Σπ³, it adds
+        # 1 − s2 to the variance, of which the rows' own residuals miss s2 − 2 s3 + s2².
+        own, model = self.moments, self.moments.model
+        total, pull = own.steps.total, sizes * own.rows.risk_score
+        s2 = ratio(model.risk.sum(own.rows.weighted * pull), total**2).clip(0, 1)
+        s3 = ratio(model.risk.sum(own.rows.weighted * pull**2), total**3).clip(s2**2, s2**1.5)
+        variance, missed = model.slots.events @ (1 - s2), model.slots.events @ (s2 - 2 * s3 + s2**2)
+        return float(1 - missed / variance) if variance > 1e-9 * model.slots.events.sum() else 1.0
 
     @cached_property
     def _parameters(self) -> Array:
