@@ -122,7 +122,9 @@ def _course_of_effects(fit: CoxFit, g: Array) -> list[str]:
     score, covariance, _ = drift_scores(fit, g, robust=False)
     inverse, events = positive_inverse(covariance), fit._problem.likelihood.slots.events
     slope, beta = inverse @ score, fit._maximum.params
-    ends = (np.array([[g.min()], [g.max()]]) - np.average(g, weights=events)) / (np.ptp(g) or 1.0)
+    # A straight line overshoots a levelling effect at its ends, so it is read at the quartiles.
+    quartiles = np.quantile(g, [[0.25], [0.75]], weights=events, method="inverted_cdf")
+    ends = (quartiles - np.average(g, weights=events)) / (np.ptp(g) or 1.0)
     early, late = effects = beta + ends * slope
     variance = np.diag(positive_inverse(fit._maximum.information)) + ends**2 * np.diag(inverse)
     clear = effects**2 > 4 * variance
