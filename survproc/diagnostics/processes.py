@@ -147,8 +147,8 @@ def _limits_of_the_test(fit: FittedModel, options: Options) -> list[str]:
     event_times = sample.response.stop[sample.response.event]
     if 0 < len(np.unique(event_times)) < 0.2 * min(events, 200):
         notes.append(
-            "The times are heavily tied. Rounded times are not accelerated ones, so this test "
-            "rejects too often: fit them as Interval(lower, upper) with sp.aft."
+            "The times are heavily tied. If they were rounded up, that alone can make this test "
+            "reject: fit them as Interval(lower, upper) with sp.aft."
             if isinstance(fit, AcceleratedFit)
             else "The times are heavily tied, which can make this test reject a little too often."
         )

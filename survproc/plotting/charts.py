@@ -28,6 +28,9 @@ def _draw_panel(panel: Panel, ax: Axes, *, overlaid: bool) -> None:
     if panel.log_x:
         ax.set_xscale("log")
         canvas.plain_log_ticks(ax.xaxis)
+    elif np.abs(ax.get_xlim()).max() >= 1e4:
+        # Long numbers would touch in a narrow panel.
+        ax.locator_params(axis="x", nbins=4)
     if panel.ticks:
         ax.set_xticks(list(panel.ticks), list(panel.ticks.values()))
     canvas.label(ax, panel.x_label, panel.y_label, "" if overlaid else panel.title)
