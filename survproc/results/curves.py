@@ -141,20 +141,23 @@ class Curves(Result):
         times = nudge_onto(times, knots if len(points) == 1 else np.sort(knots))
         after = np.broadcast_to(points.search(knots, curve, times), (len(points), len(times)))
         before = np.where(after > points.offsets[curve], after - 1, -1)
-        if not linear and self._limits is None and len(kept):
-            # Limits are worked out only where they are asked for.
-            estimate = np.where(before < 0, self._origin, self._estimate[before])
-            return self._with_limits(estimate, np.where(before < 0, 0.0, self._se[before]))
-        starts = (self._origin, 0.0, *[self._origin if self._limits is None else np.nan] * 2)
-        padded = [np.append(v[kept], start) for v, start in zip(self._values, starts, strict=True)]
+
+        def gather(positions: Array) -> tuple[Array, ...]:
+            """The values at kept points; -1 stands for a curve's start."""
+            found = [np.full(positions.shape, v) for v in (self._origin, 0.0, np.nan, np.nan)]
+            stored, begun = (self._estimate, self._se, *(self._limits or ())), positions >= 0
+            for out, values in zip(found, stored, strict=False):
+                out[begun] = values[kept[positions[begun]]]
+            return self._with_limits(*found[:2]) if self._limits is None else tuple(found)
+
         if not linear:
-            return tuple(values[before] for values in padded)
+            return gather(before)
         knots = np.append(knots, 0.0)
         after = np.where(after < points.offsets[curve + 1], after, before)
         share = np.clip(ratio(times - knots[before], knots[after] - knots[before]), 0, 1)
         return tuple(
-            np.where(share > 0, v[before] + share * (v[after] - v[before]), v[before])
-            for v in padded
+            np.where(share > 0, low + share * (high - low), low)
+            for low, high in zip(gather(before), gather(after), strict=True)
         )
 
     def at_risk(self, times: Any) -> pd.DataFrame:
