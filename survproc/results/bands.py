@@ -17,7 +17,7 @@ from survproc.results.jumps import Errors, IndependentJumps
 
 # By default a band leaves out this many events at each end, where no normal limit holds.
 # An additive effect has no log scale to straighten its skew, so it needs more.
-_UNSTABLE_EVENTS = {False: 4, True: 30}
+_UNSTABLE_EVENTS = {False: 10, True: 30}
 _GRID = 60
 
 
