@@ -8,6 +8,7 @@ import patsy
 
 from survproc.data.sample import Sample
 from survproc.diagnostics.inputs import time_axis
+from survproc.diagnostics.null_law import inflation
 from survproc.diagnostics.result import OVERALL, Check
 from survproc.engine.arrays import Array, gram
 from survproc.engine.linalg import independent_columns, positive_inverse, quadratic_form
@@ -57,6 +58,7 @@ def drift_scores(fit: CoxFit, g: Array, robust: bool) -> tuple[Array, Array, Arr
     if not robust:
         return score, square - cross @ adjustment, np.diag(square)
     totals = fit._sample.unit_totals(fit._moments.scores(g) - fit._moments.scores() @ adjustment)
+    totals *= inflation(fit, 2 * len(score))
     return score, totals.T @ totals, np.diag(square) * model.weights.mean()
 
 
