@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 
 import joblib
 import numpy as np
@@ -45,6 +46,14 @@ def test_every_result_survives_saving_pickle_deepcopy_and_joblib(name, path):
 )
 def test_files_of_every_format_still_open(file):
     close(numbers(sp.load(file)), json.loads(file.with_suffix(".json").read_text()))
+
+
+def test_arrays_keep_their_layout_and_so_their_rounding(path):
+    fit = replace(cox(), _cov=np.asfortranarray([[1.0, 2.0], [3.0, 4.0]]))
+    fit.save(path)
+    again = sp.load(path)._cov
+    assert again.flags.f_contiguous
+    assert again.tolist() == [[1.0, 2.0], [3.0, 4.0]]
 
 
 def test_a_new_process_predicts_the_same(path):

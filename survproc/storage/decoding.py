@@ -55,6 +55,8 @@ class Decoder:
                     .reshape(shape)
                     .astype(np.dtype(dtype).newbyteorder("="))
                 )
+            case "transposed", [array]:
+                return np.transpose(value(array))
             case "objects", [shape, items]:
                 return np.fromiter(each(items), dtype=object).reshape(shape)
             case "list" | "tuple", [items]:

@@ -101,6 +101,9 @@ class Encoder:
     def _array(self, array: Array) -> list[Any]:
         if array.dtype.kind not in ARRAY_KINDS:
             return ["objects", array.shape, self._each(array.ravel().tolist())]
+        if array.flags.f_contiguous and not array.flags.c_contiguous:
+            # The layout sets the order of sums, and so the last digits of what is computed later.
+            return ["transposed", self.value(array.T)]
         # Patsy sums in long doubles, whose layout differs between machines.
         dtype = np.dtype(float) if array.dtype.kind == "f" else array.dtype
         self.arrays.append(array.astype(dtype.newbyteorder("<"), copy=False))
