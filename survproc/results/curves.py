@@ -138,7 +138,8 @@ class Curves(Result):
             kept = np.flatnonzero(self._estimate != points.previous(self._estimate, self._origin))
             points = Segments.from_codes(points.owner[kept], len(points))
         knots, curve = self._time[kept], np.arange(len(points))[:, None]
-        times = nudge_onto(times, knots if len(points) == 1 else np.sort(knots))
+        # A stable sort only has to merge the curves, each of which is in order.
+        times = nudge_onto(times, knots if len(points) == 1 else np.sort(knots, kind="stable"))
         after = np.broadcast_to(points.search(knots, curve, times), (len(points), len(times)))
         before = np.where(after > points.offsets[curve], after - 1, -1)
 

@@ -88,6 +88,10 @@ class Likelihood:
         return self.x.shape[1] + self.s.shape[1]
 
     @cached_property
+    def _one_scale(self) -> bool:
+        return bool((self.s == self.s[:1]).all())
+
+    @cached_property
     def _parts(self) -> list[_Part]:
         def make(outcome: Outcome, block: slice) -> _Part:
             rows, times = outcome.rows[block], [t[block] for t in outcome.times]
@@ -159,7 +163,7 @@ class Likelihood:
         def terms(part: _Part) -> tuple[Any, Array, Array]:
             score, hessian = np.zeros(linear), np.zeros((linear, linear))
             w, s, is_density = part.weights, part.s, part.kind == "density"
-            log_scale = s @ gamma + self.scale_offset
+            log_scale = (s[0] if self._one_scale else s) @ gamma + self.scale_offset
             inverse = np.exp(-log_scale)
             points = self._points(part, beta, inverse, moving)
             value, slopes, bends = _chain_terms(law, part.kind, [point.z for point in points])
