@@ -449,3 +449,26 @@ def test_findings_give_only_advice_that_can_be_followed():
 def test_bad_options_are_named(call, message):
     with pytest.raises(sp.DataError, match=message):
         call(sp.cox("Surv(time, status) ~ age", lung))
+
+
+@pytest.mark.parametrize(
+    ("n", "step", "noted"), [(5000, 0.04, True), (200, 0.04, False), (5000, 0.002, False)]
+)
+def test_an_aft_check_says_when_rounding_is_coarse_for_the_size_of_the_sample(n, step, noted):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.random(n), "t": step * np.ceil(rng.exponential(size=n) / step)})
+    assert data["t"].nunique() > 40
+    check = diagnostics.link_function(sp.aft("Surv(t) ~ x", data), draws=19)
+    assert any("heavily tied" in note for note in check.notes) == noted
+
+
+def test_splitting_episodes_leaves_the_check_of_a_rank_fit_alone():
+    data = sp.simulate.aft(pd.DataFrame({"x": np.arange(80) / 80}), {"x": 1}, rng=0)
+    data = data.assign(id=np.arange(80), start=0.0, stop=data["time"])
+    cut = data["stop"] / 2
+    halves = pd.concat([data.assign(stop=cut, event=False), data.assign(start=cut)])
+    whole, split = (
+        diagnostics.score_process(sp.rank_aft(ROWS + "x", rows, id="id", robust=True)).table
+        for rows in (data, halves)
+    )
+    close(split, whole, rtol=1e-6)

@@ -10,7 +10,7 @@ from support import close
 import survproc as sp
 
 # Studies of the same code under another name, or too slow to be worth it here, run just once.
-ONCE = ("Bayesian", "GLS", "n = 3000", "n = 30", ", M, ", "Power", "against")
+ONCE = ("Bayesian", "GLS", "n = 2000", "n = 3000", "n = 30", ", M, ", "Power", "against")
 
 
 @pytest.mark.parametrize("name", STUDIES)

@@ -42,7 +42,7 @@ class Rejections:
     columns: tuple
     nominal: float | None
     page: str = "simulations.md"
-    sizes = (1000, 3000)
+    sizes = (1000, 3000, 10_000)
 
     @property
     def header(self):

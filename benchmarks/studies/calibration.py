@@ -156,8 +156,15 @@ for name, (draw, model) in {
     "Rank AFT, Cox lives": (PROPORTIONAL, sp.rank_aft),
 }.items():
     study(name, POWER, (500,))(partial(trial, draw=draw, model=model))
-# Rounding up lengthens short lives by a larger factor than long ones, which no AFT model does.
+# Rounding changes short lives by a larger factor than long ones, which no AFT model does. The checks
+# notice that soon if it is upwards, and in large samples if it is to the midpoints.
 for name in "Weibull AFT", "Rank AFT", "Buckley–James":
     study(f"{name}, times rounded up", POWER, (500,))(
         partial(trial, draw=ACCELERATED, model=MODELS[name][1], design="heavy ties")
+    )
+for name in "Weibull AFT", "Rank AFT":
+    study(f"{name}, midpoints, n = 2000", POWER, (200,))(
+        partial(
+            trial, draw=ACCELERATED, model=MODELS[name][1], design="heavy ties at midpoints", n=2000
+        )
     )

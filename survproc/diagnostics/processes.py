@@ -132,6 +132,16 @@ def _posterior(fit: Any, a: Array, x: Array, options: Options) -> tuple[Array, A
     return paths, np.abs(paths).max(axis=1), replicates, np.abs(replicates).max(axis=1)
 
 
+def _heavily_tied(fit: FittedModel, events: float) -> bool:
+    sample, event = fit._sample, fit._sample.response.event
+    copies = None if fit._robust else sample.weights[event]
+    ties = np.bincount(dense_ranks(sample.response.stop[event])[1], copies)
+    if 0 < len(ties) < 0.2 * min(events, 200):
+        return True
+    # Rounding moves an accelerated process by about the size of a tie, beside noise of √events.
+    return isinstance(fit, AcceleratedFit) and ties.max(initial=0) > max(np.sqrt(ties.sum()), 10)
+
+
 def _limits_of_the_test(fit: FittedModel, options: Options) -> list[str]:
     sample, notes = fit._sample, []
     events = float(sample.weights @ fit._observed())
@@ -144,10 +154,9 @@ def _limits_of_the_test(fit: FittedModel, options: Options) -> list[str]:
         notes.append("The refits take subjects to differ by nothing but the terms of the model.")
     if sample.clusters is not None and len(sample.clusters) < _FEW_CLUSTERS:
         notes.append(f"With only {len(sample.clusters)} clusters these p-values are rough.")
-    event_times = sample.response.stop[sample.response.event]
-    if 0 < len(np.unique(event_times)) < 0.2 * min(events, 200):
+    if _heavily_tied(fit, events):
         notes.append(
-            "The times are heavily tied. If they were rounded up, that alone can make this test "
+            "The times are heavily tied. If they were rounded, that alone can make this test "
             "reject: fit them as Interval(lower, upper) with sp.aft."
             if isinstance(fit, AcceleratedFit)
             else "The times are heavily tied, which can make this test reject a little too often."

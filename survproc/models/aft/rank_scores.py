@@ -42,12 +42,17 @@ class RankProblem:
             self, grid, RiskSets.build(grid, response.event, sample.stratum, sample.n_strata)
         )
 
-    @cached_property
+    @property
     def is_convex(self) -> bool:
-        """Whether the score is the slope of Gehan's loss: no subject enters late or changes."""
+        """Whether the score is the slope of Gehan's loss."""
+        return self.weighting == "gehan" and self.is_steady
+
+    @cached_property
+    def is_steady(self) -> bool:
+        """Whether no subject enters late or changes."""
         sample, start = self.sample, self.sample.response.start
-        if self.weighting != "gehan" or start is None:
-            return self.weighting == "gehan"
+        if start is None:
+            return True
         if self.clock is None:
             return not start.any()
         values = np.column_stack([self.x, self.offset, sample.stratum])

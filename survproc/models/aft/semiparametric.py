@@ -32,8 +32,9 @@ from survproc.results.model import RowHazard, time_frame
 from survproc.results.predicted import BaselineJumps, Layout, Timeline, predicted_curves
 from survproc.results.summary import Summary
 
-# Noise in a slope makes a residual check conservative, so its secants span this many errors.
-_CHECK_WIDTH = 5.0
+# A residual check takes slopes across this many standard errors. Narrower secants are noisy, which
+# makes it conservative, and more so with late entry, changing covariates or repeated events.
+_CHECK_WIDTH, _CHECK_WIDTH_FOR_HISTORIES = 3.0, 5.0
 
 
 @dataclass(frozen=True)
@@ -125,20 +126,21 @@ class SemiparametricAFTFit(AcceleratedFit):
 
         return cumulative
 
+    @property
+    def _check_steps(self) -> Array:
+        plain = self._problem.is_steady and not self._sample.recurrent
+        return (_CHECK_WIDTH if plain else _CHECK_WIDTH_FOR_HISTORIES) * self._root
+
     @cached_property
     def _row_influence(self) -> Array:
         if len(self._beta) == 0:
             return self._problem.x
-        slope = secant_slope(
-            lambda b: self._problem.at(b).score, self._beta, _CHECK_WIDTH * self._root
-        )
+        slope = secant_slope(lambda b: self._problem.at(b).score, self._beta, self._check_steps)
         return -self._aged.row_scores() @ np.linalg.pinv(slope).T
 
     @property
     def _intensity(self) -> Intensity:
-        return RankIntensity(
-            self._aged, self._beta, _CHECK_WIDTH * self._root, lambda: self._row_influence
-        )
+        return RankIntensity(self._aged, self._beta, self._check_steps, lambda: self._row_influence)
 
     def _row_residuals(self, kind: str) -> tuple[Array, Any, Array]:
         if not kind.startswith("dfbeta"):
