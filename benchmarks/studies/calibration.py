@@ -38,7 +38,12 @@ MODELS = {
     "Aalen": (ADDITIVE, partial(sp.aalen)),
     "Aalen WLS, constant g": (ADDITIVE, partial(sp.aalen, method="wls", constant="g")),
     "Weibull AFT": (ACCELERATED, sp.aft),
+    "Lognormal AFT": (
+        partial(ACCELERATED, baseline=stats.lognorm(0.8, scale=1.2)),
+        partial(sp.aft, dist="lognormal"),
+    ),
     "Rank AFT": (ACCELERATED, sp.rank_aft),
+    "Log-rank AFT": (ACCELERATED, partial(sp.rank_aft, score="logrank")),
     "Buckley–James": (ACCELERATED, partial(sp.buckley_james, draws=20)),
 }
 
@@ -99,14 +104,16 @@ def trial(rng, draw, model, design="right-censored", n=N, lines=None):
     return {name: found[name](draws=99, rng=rng, progress=False).pvalue for name in lines or found}
 
 
-HISTORIES = ["delayed entry", "recurrent", "strata and weights"]
+HISTORIES = ["delayed entry", "recurrent", "strata and weights", "time-varying", "clustered"]
 DESIGNS = {
-    "Nelson–Aalen": ["heavy ties", "delayed entry", "recurrent"],
-    "Cox": ["heavy ties", *HISTORIES, "time-varying", "clustered", "matched pairs"],
+    "Nelson–Aalen": ["heavy ties", "delayed entry", "recurrent", "clustered"],
+    "Cox": ["heavy ties", *HISTORIES, "matched pairs"],
     "Aalen": ["heavy ties", *HISTORIES],
     "Aalen WLS, constant g": ["heavy ties", "delayed entry", "recurrent"],
     "Weibull AFT": ["heavy ties at midpoints", "inspections", *HISTORIES],
+    "Lognormal AFT": ["delayed entry"],
     "Rank AFT": ["heavy ties at midpoints", *HISTORIES],
+    "Log-rank AFT": ["heavy ties at midpoints", "delayed entry", "recurrent"],
     "Buckley–James": ["heavy ties at midpoints"],
 }
 for name, (draw, model) in MODELS.items():
