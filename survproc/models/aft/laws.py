@@ -171,7 +171,9 @@ def _log_gamma_tail(k: float, log_x: Array, *, upper: bool) -> Array:
     lower[far] = lead[far] - np.log(k) + np.log(special.hyp1f1(1, k + 1, x[far]))
     if not upper:
         return lower
-    tail = np.where(lower < -1, log1mexp(lower), np.log(special.gammaincc(k, x)))
+    # For k < 1 gammaincc can be a hundred times slower, so it is kept for where 1 − P loses digits.
+    tail, small = log1mexp(lower), lower > -0.1
+    tail[small] = np.log(special.gammaincc(k, x[small]))
     fraction = x + 1 - k - (1 - k) / (x + 3 - k - 2 * (2 - k) / (x + 5 - k))
     return np.where(tail < -600, np.where(np.isinf(x), -np.inf, lead - np.log(fraction)), tail)
 
