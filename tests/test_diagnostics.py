@@ -472,3 +472,12 @@ def test_splitting_episodes_leaves_the_check_of_a_rank_fit_alone():
         for rows in (data, halves)
     )
     close(split, whole, rtol=1e-6)
+
+
+def test_a_diagnosis_with_too_few_draws_to_find_anything_does_not_reassure():
+    fit = sp.aft("Surv(time, death) ~ age + bili", sp.datasets.load("pbc"))
+    assert any("bili" in finding for finding in sp.diagnose(fit).findings)
+    starved = sp.diagnose(fit, draws=50)
+    assert starved.table["pvalue"].min() == 1 / 51
+    assert ["raise draws=" in finding for finding in starved.findings] == [True]
+    assert " ".join(str(starved).split()).count("raise draws=") == 1

@@ -28,6 +28,9 @@ from survproc.results.model import FittedModel
 from survproc.results.summary import Summary, format_pvalue
 
 _PANELS = 5
+_TOO_FEW_DRAWS = (
+    "With so few draws no simulated test can stay significant after adjustment: raise draws=."
+)
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,8 @@ class Diagnosis(Result):
                     f". Either finding on {line.term} can cause the other: mend one and check again"
                 )
             seen.add(line.term)
+        if not found and _TOO_FEW_DRAWS in self._notes:
+            return [_TOO_FEW_DRAWS]
         return found or [
             f"None of the {len(adjusted)} checks found a misfit at the {100 * self.alpha:g}% level. "
             "That is absence of evidence: small samples, and faults of other kinds, can slip through."
@@ -108,13 +113,16 @@ class Diagnosis(Result):
         room = _PANELS if ax is None else np.size(ax) - 1
         for line in (self._lines[i] for i in self._worst_first[:room]):
             panel = line.check._content[1][line.panel]
-            title = panel.title.replace("link", line.term) if line.kind == "link" else panel.title
+            title = panel.title
+            if line.kind in ("link", "distribution"):
+                title = title.replace(line.panel, line.term)
             panels.append(replace(panel, title=f"{line.kind.capitalize()}\n{title}"))
         return draw(panels, ax)
 
     def summary(self) -> Summary:
         table = self.table.set_index("check")
-        return Summary("Diagnosis", [self._formula], [table], [*self.findings, *self._notes])
+        remarks = list(dict.fromkeys([*self.findings, *self._notes]))
+        return Summary("Diagnosis", [self._formula], [table], remarks)
 
 
 def _course_of_effects(fit: CoxFit, g: Array) -> list[str]:
@@ -214,7 +222,7 @@ def _over_time(fit: FittedModel, options: dict[str, Any]) -> Iterator[Line]:
             f"The fitted distribution misses the events, most by time {when:.4g}: try "
             "sp.compare_distributions, or a model with a free baseline"
         )
-        yield Line("distribution", "all", check, OVERALL, check._table.index[0], finding)
+        yield Line("distribution", "all subjects", check, OVERALL, check._table.index[0], finding)
     if np.ptp(risk_scores(fit)) > 0:
         check = residual_process(fit, **options)
         group = check._table["pvalue"].drop(OVERALL).idxmin()
@@ -300,7 +308,7 @@ def diagnose(
         )
     )
     if len(lines) / (draws + 1) > alpha:
-        notes.append(f"With {draws} draws no simulated test can stay significant after adjustment.")
+        notes.append(_TOO_FEW_DRAWS)
     return Diagnosis(
         alpha=alpha, _formula=fit.formula, _lines=lines, _table=table, _notes=tuple(notes)
     )
