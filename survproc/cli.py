@@ -42,6 +42,9 @@ _MODEL_OPTIONS = {
     "ties": (str, "cox: efron, breslow or exact"),
     "dist": (str, "aft, bayes-aft, life: the distribution (weibull)"),
     "method": (str, "aalen: ols or wls; life: mle, moments, gls, ..."),
+    "constant": (str, "aalen: a term whose effect does not change; repeat it for several"),
+    "max_time": (float, "aalen: the time at which to stop estimating"),
+    "scale": (str, 'aft: a formula for the log of the scale, such as "~ sex"'),
     "score": (str, "rank-aft: gehan or logrank"),
     "weighting": (str, "logrank: gehan, tarone-ware or fleming-harrington"),
 }
@@ -89,7 +92,8 @@ def _parser() -> argparse.ArgumentParser:
     output.add_argument("--plot", metavar="FILE", help="draw the result, as PNG, PDF or SVG")
     output.add_argument("--save", metavar="FILE", help="save the result for survproc.load")
     for name, (kind, about) in _MODEL_OPTIONS.items():
-        fitting.add_argument(f"--{name.replace('_', '-')}", type=kind, help=about)
+        action = "append" if name == "constant" else "store"
+        fitting.add_argument(f"--{name.replace('_', '-')}", action=action, type=kind, help=about)
     reading.add_argument("--encoding", help="a legacy code page, such as cp1250 or cp1251")
     reading.add_argument("--separator", help="the character between cells")
     reading.add_argument("--decimal", help="the decimal mark, . or ,")
@@ -113,7 +117,8 @@ def _read(options: argparse.Namespace) -> pd.DataFrame:
             f"There is no file {options.data}. The bundled data are {', '.join(sp.datasets.names())}."
         )
     # A name that is typed in another case than the header's still finds its column.
-    words = re.findall(r"""Q\(["'](.*?)["']\)|(\w+)\b(?!\s*\()""", options.formula)
+    typed = f"{options.formula} {options.scale or ''}"
+    words = re.findall(r"""Q\(["'](.*?)["']\)|(\w+)\b(?!\s*\()""", typed)
     for name in filter(None, [*map("".join, words), options.weights, options.id, options.cluster]):
         alike = [column for column in data if str(column).casefold() == name.casefold()]
         if name not in data and len(alike) == 1:

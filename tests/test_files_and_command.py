@@ -150,6 +150,24 @@ def test_json_options_and_headers_in_another_case(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
+    ("model", "flags", "options"),
+    [
+        (
+            "aalen",
+            ["--constant", "sex", "--constant", "age", "--max-time", "500"],
+            {"constant": ["sex", "age"], "max_time": 500},
+        ),
+        ("aft", ["--scale", "~ SEX"], {"scale": "~ sex"}),
+    ],
+)
+def test_options_of_one_model_reach_it(model, flags, options, capsys):
+    assert main([model, LUNG, "lung", "--json", *flags]) == 0
+    table = json.loads(capsys.readouterr().out)["table"]
+    fit = getattr(sp, model)(LUNG, sp.datasets.load("lung"), **options)
+    close([row["estimate"] for row in table], fit.params)
+
+
+@pytest.mark.parametrize(
     "command",
     [
         *(
@@ -179,6 +197,7 @@ def test_every_model_prints_and_plots(command, tmp_path, capsys):
         (["cox", "Surv(time, status) ~ agee", "lung"], "Did you mean 'age'"),
         (["cox", "Surv(time, status) ~ age +", "lung"], "cannot be read"),
         (["cox", "Surv(time, status) ~ C(time):C(age)", "lung"], "C(time):C(age) would expand"),
+        (["aalen", LUNG, "lung", "--constant", "sx"], "sx"),
         (["cox", LUNG, "nowhere.csv"], "no file nowhere.csv"),
         (["cox", LUNG, "lung", "--dist", "weibull"], "--dist does not apply"),
     ],
