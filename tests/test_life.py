@@ -311,3 +311,17 @@ def test_probability_plot_is_straight_on_its_own_paper():
     line, points = fit_life("Surv(hours)", aircon).plot().lines
     close(np.corrcoef(np.log(line.get_xdata()), line.get_ydata())[0, 1], 1)
     close(points.get_ydata(), np.log(-np.log(1 - (np.arange(1, 214) - 0.3) / 213.4)))
+
+
+@pytest.mark.filterwarnings("ignore::survproc.ConvergenceWarning")
+def test_a_bathtub_whose_parts_cannot_be_told_apart_has_not_converged():
+    settled = []
+    for seed in range(8):
+        data = {"t": np.random.default_rng(seed).weibull(2, 100)}
+        one, two = (
+            sp.reliability.fit_life("Surv(t)", data, dist=d) for d in ("weibull", "bathtub")
+        )
+        assert two.converged == (two.llf > one.llf + 1e-5)
+        settled.append(two.converged)
+    assert any(settled)
+    assert not all(settled)

@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -223,3 +224,13 @@ def test_gamma_mixed_fit_is_negative_binomial():
         )
     with pytest.raises(sp.DataError, match="id="):
         reliability.fit_repairable(ROWS, random_rows(0))
+
+
+@pytest.mark.parametrize("mixing", [None, stats.gamma(20, scale=0.05)])
+def test_a_mixing_variance_is_zero_just_when_counts_vary_less_than_poisson_ones(mixing):
+    for seed in range(25):
+        rows = simulate.poisson(20, 2, until=5, mixing=mixing, rng=seed)
+        counts = rows.groupby("id")["event"].sum()
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit = reliability.fit_repairable(ROWS, rows, id="id", model="gamma_mixed")
+        assert fit.converged == (counts.var(ddof=0) > counts.mean() + 1e-9) == (not caught)

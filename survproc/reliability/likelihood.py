@@ -7,13 +7,16 @@ import numpy as np
 
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array
-from survproc.engine.differences import numerical_derivatives, unit_steps
+from survproc.engine.differences import maximise_numerically, numerical_derivatives, unit_steps
 from survproc.engine.newton import Derivatives, Maximum, maximise
 from survproc.models.aft.estimation import estimate, set_up
 from survproc.models.aft.laws import FAMILIES, Law
 from survproc.models.aft.likelihood import Likelihood, log_probability
 from survproc.models.aft.outcomes import Outcome, bounds, outcomes_of
 from survproc.reliability.forms import Form
+
+# Information per unit beyond which a search has closed in on a single failure.
+_SPIKE = 1e6
 
 
 @dataclass(frozen=True)
@@ -68,8 +71,10 @@ class LifeLikelihood:
         return scores
 
     def maximise(self, start: Any) -> Maximum:
-        size = float(self.model.weights.sum())
-        return maximise(self, np.array(start, dtype=float), size=size, step_fraction=unit_steps)
+        size, start = float(self.model.weights.sum()), np.array(start, dtype=float)
+        if self.form.dist in FAMILIES:
+            return maximise(self, start, size=size, step_fraction=unit_steps)
+        return maximise_numerically(self.values, start, size)
 
 
 @dataclass(frozen=True)
@@ -93,9 +98,14 @@ def _on_plain_time(sample: Sample, form: Form, outcomes: list[Outcome]) -> LifeL
 
 
 def _best(likelihood: LifeLikelihood, starts: list[Any]) -> Maximum:
-    """The highest proper maximum. A search that runs off to a spike only counts if all do."""
-    found = [likelihood.maximise(start) for start in starts]
-    return max(found, key=lambda m: (m.converged, np.nan_to_num(m.loglik, nan=-np.inf)))
+    """The highest proper maximum, or else ridge. A spike on one failure counts only if all are."""
+    sharpest = _SPIKE * likelihood.model.weights.sum()
+
+    def merit(found: Maximum) -> tuple[bool, bool, float]:
+        bounded = found.converged or bool(np.abs(found.information).max() < sharpest)
+        return found.converged, bounded, np.nan_to_num(found.loglik, nan=-np.inf)
+
+    return max(map(likelihood.maximise, starts), key=merit)
 
 
 def _failure_times(sample: Sample) -> tuple[Array, Array]:

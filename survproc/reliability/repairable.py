@@ -11,9 +11,8 @@ from scipy import special
 from survproc.data.paths import Paths
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array
-from survproc.engine.differences import numerical_derivatives, unit_steps
+from survproc.engine.differences import maximise_numerically
 from survproc.engine.linalg import positive_inverse
-from survproc.engine.newton import maximise
 from survproc.engine.segments import Segments
 from survproc.errors import DataError, check_alpha, check_choice
 from survproc.models.aft.intensity import SmoothIntensity
@@ -239,13 +238,8 @@ def _fit(sample: Sample, model: str, robust: bool, alpha: float) -> RepairableFi
         "power_law": np.array([-start[0], 0.0]),
         "gamma_mixed": start,
     }[model]
-    found = maximise(
-        lambda theta: numerical_derivatives(
-            lambda at: sample.weights @ histories.logliks(model, at), theta
-        ),
-        start,
-        size=sample.event_weight,
-        step_fraction=unit_steps,
+    found = maximise_numerically(
+        lambda theta: sample.weights @ histories.logliks(model, theta), start, sample.event_weight
     )
     cov = model_cov = positive_inverse(found.information)
     if robust:
