@@ -33,7 +33,7 @@ def numerical_derivatives(loglik: Callable[[Array], Array], theta: Array) -> Der
     return Derivatives(float(here[0]), (8 * (up - down) - wide) / (12 * _STEP), -hessian / _STEP**2)
 
 
-def unit_steps(theta: Array, step: Array) -> float:
+def _unit_steps(theta: Array, step: Array) -> float:
     """A `step_fraction` that moves no parameter by more than one."""
     return 1 / max(1.0, np.abs(step).max())
 
@@ -48,7 +48,7 @@ def maximise_numerically(loglik: Callable[[Array], Array], start: Array, size: f
         lambda theta: numerical_derivatives(loglik, theta),
         start,
         size=size,
-        step_fraction=unit_steps,
+        step_fraction=_unit_steps,
     )
     if not found.converged:
         return found

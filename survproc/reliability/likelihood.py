@@ -7,8 +7,8 @@ import numpy as np
 
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array
-from survproc.engine.differences import maximise_numerically, numerical_derivatives, unit_steps
-from survproc.engine.newton import Derivatives, Maximum, maximise
+from survproc.engine.differences import maximise_numerically, numerical_derivatives
+from survproc.engine.newton import Derivatives, Maximum
 from survproc.models.aft.estimation import estimate, set_up
 from survproc.models.aft.laws import FAMILIES, Law
 from survproc.models.aft.likelihood import Likelihood, log_probability
@@ -71,10 +71,9 @@ class LifeLikelihood:
         return scores
 
     def maximise(self, start: Any) -> Maximum:
-        size, start = float(self.model.weights.sum()), np.array(start, dtype=float)
-        if self.form.dist in FAMILIES:
-            return maximise(self, start, size=size, step_fraction=unit_steps)
-        return maximise_numerically(self.values, start, size)
+        """For a form that takes the place of the law. A location-scale one has `estimate`."""
+        size = float(self.model.weights.sum())
+        return maximise_numerically(self.values, np.array(start, dtype=float), size)
 
 
 @dataclass(frozen=True)
@@ -201,13 +200,9 @@ def shifted_weibull(sample: Sample, latest: Array | None) -> Found:
         [np.log(1 + gap), -np.log(shape), np.log(gap)]
         for gap, shape in ((0.03, 1.3), (0.3, 2), (2, 5))
     ]
-    found = [likelihood.maximise(start) for start in starts]
-    proper = [m for m in found if m.converged]
-    unsettled = Found(
-        likelihood, max(proper or found, key=lambda m: np.nan_to_num(m.loglik, nan=-np.inf))
-    )
-    if proper or outcomes[0].kind != "density" or not (times > first).any():
-        return unsettled
+    free = Found(likelihood, _best(likelihood, starts))
+    if free.maximum.converged or outcomes[0].kind != "density" or not (times > first).any():
+        return free
 
     exact, *others = outcomes
     at_first, second = exact.times[0] == first, times[times > first].min()
@@ -223,7 +218,7 @@ def shifted_weibull(sample: Sample, latest: Array | None) -> Found:
     best = likelihood.maximise([0, 0.3])
     if pinned.natural(best.params)[1] > 1.5:
         # With so large a shape the likelihood rises the other way, as the threshold falls.
-        return unsettled
+        return free
     note = (
         "threshold: the likelihood is unbounded as it nears the first failure, so it is set there, "
         "and that failure counts as lying anywhere up to the second."
