@@ -7,7 +7,8 @@ from survproc.diagnostics.overview import diagnose
 from survproc.errors import ConvergenceWarning, DataError
 from survproc.models.additive.fit import aalen
 from survproc.models.additive.result import AalenFit
-from survproc.models.aft.bayes import BayesAFTFit, bayes_aft
+from survproc.models.aft.bayes import bayes_aft
+from survproc.models.aft.bayes_result import BayesAFTFit
 from survproc.models.aft.buckley_james import buckley_james
 from survproc.models.aft.fit import aft, compare_distributions
 from survproc.models.aft.rank import rank_aft

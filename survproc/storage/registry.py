@@ -35,7 +35,7 @@ _RECORDS = {
     "models.additive.design": "Columns Pieces",
     "models.additive.least_squares": "LeastSquares",
     "models.additive.result": "AalenFit",
-    "models.aft.bayes": "BayesAFTFit PosteriorSurvival",
+    "models.aft.bayes_result": "BayesAFTFit PosteriorSurvival",
     "models.aft.clock": "Clock",
     "models.aft.estimation": "Problem",
     "models.aft.laws": "Extreme Family GeneralisedGamma LogGamma Logistic Normal",
