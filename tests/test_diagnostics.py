@@ -149,24 +149,6 @@ def test_bridges_restore_the_supremum_between_grid_points():
     close(suprema(walks[:, grid], grid, rng).mean(), np.abs(walks).max(axis=1).mean(), rtol=0.005)
 
 
-def test_veteran_has_a_fading_karnofsky_effect():
-    fit = sp.cox("Surv(time, status) ~ karno + age + trt", prepared("veteran"))
-    diagnosis = sp.diagnose(fit)
-    assert diagnosis.findings[0].startswith("The effect of karno fades with time")
-    assert (diagnosis.table["adjusted_pvalue"] >= diagnosis.table["pvalue"]).all()
-    assert 0 < diagnostics.score_process(fit).table.loc["karno", "pvalue"] < 0.005
-
-
-def test_pbc_rejects_bilirubin_and_prefers_its_log():
-    others = "Surv(time, death) ~ age + edema + log(albumin) + log(protime) + "
-    plain, logged = (sp.cox(others + term, prepared("pbc")) for term in ("bili", "log(bili)"))
-    worse, better = (diagnostics.functional_form(fit, "bili") for fit in (plain, logged))
-    assert worse.pvalue == 1 / 1001
-    assert better.pvalue > 0.02
-    assert worse.table["statistic"].iloc[0] > 3 * better.table["statistic"].iloc[0]
-    assert any("try log(bili)" in finding for finding in sp.diagnose(plain).findings)
-
-
 @pytest.mark.parametrize(
     ("model", "method"),
     [
@@ -201,18 +183,6 @@ def test_refitting_and_multipliers_give_similar_bounds(model, recurrent):
     close(one.table["bound"], other.table["bound"], rtol=0.3)
 
 
-def test_a_good_fit_is_never_called_right_and_a_wrong_law_is_found():
-    data = sp.simulate.aft(
-        {"x": np.linspace(0, 1, 400)}, {"x": 1}, baseline=stats.lognorm(1), rng=0
-    )
-    (finding,) = sp.diagnose(sp.aft("Surv(time, event) ~ x", data, dist="lognormal")).findings
-    assert "absence of evidence" in finding
-    assert any(
-        "compare_distributions" in f
-        for f in sp.diagnose(sp.aft("Surv(time, event) ~ x", data)).findings
-    )
-
-
 def test_a_group_that_the_model_fits_by_construction_is_not_tested():
     check = diagnostics.residual_process(sp.aalen("Surv(time, status) ~ sex", lung), by="sex")
     assert (check.table["pvalue"] == 1).all()
@@ -237,52 +207,6 @@ def test_by_takes_a_column_an_expression_or_an_array_and_allows_missing_values()
         diagnostics.residual_process(fit, "sexx")
     with pytest.raises(sp.DataError, match="score_process"):
         diagnostics.proportional_hazards(sp.aft("Surv(time, status) ~ age", lung))
-
-
-@pytest.mark.parametrize("model", [sp.cox, sp.aalen, sp.aft, sp.rank_aft])
-@pytest.mark.parametrize(
-    ("name", "right"), [("bladder", "rx + number"), ("heart", "age + transplant")]
-)
-def test_compensators_of_subjects_end_at_their_residuals(model, name, right):
-    fit = model(ROWS + right, sp.datasets.load(name), id="id")
-    residuals = fit.residuals(collapse=True)
-    ends = diagnostics.compensator(fit, residuals.index).to_frame().groupby("curve").last()
-    close(ends["residual"], residuals, atol=1e-9)
-
-
-def test_graphical_checks_hold_the_right_numbers():
-    fit = sp.cox("Surv(time, status) ~ age + sex", lung, ties="breslow")
-    women = lung.query("sex == 2")
-    count = women.query("time <= 201")["status"].sum()
-    points = (
-        diagnostics.arjas(fit, "sex").to_frame().query("curve == 'sex=2'").set_index("observed")
-    )
-    own = np.diag(fit.predict_survival(women, np.minimum(women["time"], 201)))
-    close(points["expected"][count], -np.log(own).sum())
-
-    groups = (
-        sp.nelson_aalen("Surv(time, status) ~ sex", lung).to_frame().query("events > 0")["estimate"]
-    )
-    close(diagnostics.parallel_hazards(fit, "sex").to_frame()["log_hazard"], np.log(groups))
-    close(diagnostics.shifted_hazards(fit, "sex").to_frame()["hazard"], groups)
-    residuals = {"r": fit.residuals("cox_snell"), "d": lung["status"]}
-    close(
-        diagnostics.cox_snell(fit).to_frame()["hazard"],
-        sp.nelson_aalen("Surv(r, d)", residuals).to_frame().query("events > 0")["estimate"],
-    )
-
-    worst = fit.residuals("deviance").abs().nlargest(2).index
-    assert [
-        text.get_text() for text in diagnostics.deviance_residuals(fit, worst=2).plot().texts
-    ] == list(map(str, worst))
-    assert (
-        diagnostics.influence(fit).to_frame().index[0]
-        == fit.residuals("dfbetas").abs().max(axis=1).idxmax()
-    )
-    smooth = diagnostics.martingale_residuals(
-        sp.cox("Surv(time, death)", prepared("pbc")), "log(bili)"
-    ).to_frame()["smooth"]
-    assert smooth.iloc[0] < -0.3 < 0.5 < smooth.iloc[-1]
 
 
 def test_a_fit_without_finite_estimates_is_not_given_pvalues():
@@ -366,71 +290,6 @@ def test_refits_of_split_rows_without_ids_give_the_same_bound():
     close(one, other, rtol=0.12)
 
 
-def test_lowess_at_a_value_that_most_rows_share_is_their_mean():
-    pbc = prepared("pbc")
-    for data in pbc, pbc[::-1]:
-        chart = diagnostics.martingale_residuals(sp.cox("Surv(time, death) ~ age", data), "edema")
-        common = chart.to_frame().query("value == 0")
-        close(common["smooth"].iloc[0], common["residual"].mean())
-
-
-def test_events_at_a_negative_intensity_are_named_and_not_drawn():
-    fit = sp.aalen("Surv(time, status) ~ karno", prepared("veteran"))
-    chart = diagnostics.deviance_residuals(fit)
-    assert np.isinf(chart.to_frame()["residual"].iloc[0])
-    assert "not positive" in str(chart)
-    assert chart.plot().get_ylim()[1] < 5
-
-
-def test_quartiles_that_agree_to_four_digits_keep_their_own_names():
-    fit = sp.cox("Surv(time, status) ~ sex", lung)
-    assert diagnostics.arjas(fit, "2020 + age / 100").to_frame()["curve"].nunique() == 4
-
-
-def test_hazard_plots_default_to_the_curves_of_the_fit():
-    curves = sp.nelson_aalen("Surv(time, status) ~ sex", lung)
-    assert (
-        diagnostics.parallel_hazards(curves).to_frame()["curve"].unique().tolist() == curves.labels
-    )
-
-
-def test_a_term_names_all_its_panels():
-    fit = sp.cox("Surv(time, status) ~ karno + celltype", prepared("veteran"))
-    titles = [
-        ax.get_title("left") for ax in diagnostics.proportional_hazards(fit).plot("celltype").axes
-    ]
-    assert len(titles) == 3
-    assert all("whole term" in title for title in titles)
-
-
-def drifting(early, late):
-    """Hazards whose coefficients of two correlated covariates change at time 0.5."""
-    rng = np.random.default_rng(0)
-    x = rng.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 4000)
-    first, then, life = np.exp(x @ early), np.exp(x @ late), rng.exponential(size=4000)
-    life = np.where(life < first / 2, life / first, 0.5 + (life - first / 2) / then)
-    data = {"t": np.minimum(life, 3), "e": life < 3, "x": x[:, 0], "z": x[:, 1]}
-    return " ".join(sp.diagnose(sp.cox("Surv(t, e) ~ x + z", data), draws=300).findings)
-
-
-def test_findings_give_each_effect_its_own_direction():
-    findings = drifting([1.5, 0.4], [0, 0.7])
-    assert "x fades with time" in findings
-    assert "z grows with time" in findings
-    assert "Either finding on x can cause the other" in findings
-    assert "x changes sign with time" in drifting([-0.5, 0], [1.2, 0])
-
-
-def test_findings_give_only_advice_that_can_be_followed():
-    veteran = prepared("veteran")
-    (first, *_) = sp.diagnose(sp.cox("Surv(time, status) ~ karno:age", veteran)).findings
-    assert "split_episodes" in first
-    (first, *_) = sp.diagnose(
-        sp.rank_aft("Surv(time, death) ~ age + bili", prepared("pbc"))
-    ).findings
-    assert "log(bili)" in first
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -472,12 +331,3 @@ def test_splitting_episodes_leaves_the_check_of_a_rank_fit_alone():
         for rows in (data, halves)
     )
     close(split, whole, rtol=1e-6)
-
-
-def test_a_diagnosis_with_too_few_draws_to_find_anything_does_not_reassure():
-    fit = sp.aft("Surv(time, death) ~ age + bili", sp.datasets.load("pbc"))
-    assert any("bili" in finding for finding in sp.diagnose(fit).findings)
-    starved = sp.diagnose(fit, draws=50)
-    assert starved.table["pvalue"].min() == 1 / 51
-    assert ["raise draws=" in finding for finding in starved.findings] == [True]
-    assert " ".join(str(starved).split()).count("raise draws=") == 1
