@@ -136,6 +136,13 @@ def refitting(rng):
     return {"Residual process": check.pvalue}
 
 
+def posterior_check(rng, draw):
+    data, left, _ = sample(rng, draw, "right-censored", N)
+    fit = sp.bayes_aft(left + "x + g", data, rng=rng, progress=False)
+    check = diagnostics.residual_process(fit, "x > 0.5", draws=99, rng=rng, progress=False)
+    return {"Residual process": check.pvalue}
+
+
 def crossing(table, **options):
     """x is harmful at first and later harmless."""
     early = table.assign(id=np.arange(len(table)), start=0.0, stop=0.7, harm=2.5 * table["x"])
@@ -148,19 +155,29 @@ def crossing(table, **options):
     return rows.groupby("id").last().rename(columns={"stop": "time"})
 
 
+AFT_MODELS = "Weibull AFT", "Lognormal AFT", "Rank AFT", "Log-rank AFT", "Buckley–James"
 BENT = {"abs(x - 0.5)": 3, "g": 0.3}
 LOGNORMAL = partial(simulate.aft, effects={"x": -2, "g": 1}, baseline=stats.lognorm(0.5, scale=1.5))
 PROPORTIONAL = partial(
     simulate.cox, effects={"x": 2, "g": -1.5}, baseline=stats.lognorm(0.7, scale=0.8)
 )
 for name, (draw, model) in {
+    "Nelson–Aalen, Cox lives": (COX, MODELS["Nelson–Aalen"][1]),
     "Cox, V-shaped effect": (partial(COX, effects=BENT), sp.cox),
-    "Aalen, V-shaped effect": (partial(ADDITIVE, effects=BENT), sp.aalen),
-    "Weibull AFT, V-shaped effect": (partial(ACCELERATED, effects={"abs(x - 0.5)": -2}), sp.aft),
-    "Rank AFT, V-shaped effect": (partial(ACCELERATED, effects={"abs(x - 0.5)": -2}), sp.rank_aft),
+    **{
+        f"{name}, V-shaped effect": (partial(ADDITIVE, effects=BENT), MODELS[name][1])
+        for name in ("Aalen", "Aalen WLS, constant g")
+    },
+    **{
+        f"{name}, V-shaped effect": (
+            partial(MODELS[name][0], effects={"abs(x - 0.5)": -2}),
+            MODELS[name][1],
+        )
+        for name in AFT_MODELS
+    },
     "Cox, effect that ends": (crossing, sp.cox),
     "Cox, lognormal AFT lives": (LOGNORMAL, sp.cox),
-    "Rank AFT, Cox lives": (PROPORTIONAL, sp.rank_aft),
+    **{f"{name}, Cox lives": (PROPORTIONAL, MODELS[name][1]) for name in AFT_MODELS},
 }.items():
     study(name, POWER, (500,))(partial(trial, draw=draw, model=model))
 # Rounding changes short lives by a larger factor than long ones, which no AFT model does. The checks
@@ -174,4 +191,10 @@ for name in "Weibull AFT", "Rank AFT":
         partial(
             trial, draw=ACCELERATED, model=MODELS[name][1], design="heavy ties at midpoints", n=2000
         )
+    )
+# Posterior predictive p-values are not uniform, so their size has no target.
+POSTERIOR = Rejections("posterior checks", COLUMNS[:1], None)
+for name, draw, samples in ("right model", ACCELERATED, 1000), ("Cox lives", PROPORTIONAL, 200):
+    study(f"Bayesian Weibull AFT, {name}", POSTERIOR, (samples,))(
+        partial(posterior_check, draw=draw)
     )
