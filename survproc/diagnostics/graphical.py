@@ -47,8 +47,8 @@ def _subject_counts(fit: FittedModel, subject: Any) -> tuple[Array, Array, Array
     hazard, start = fit._row_hazard(paths), np.where(start > 0, start, -np.inf)
     expected = hazard(rows[:, None], np.clip(times, start, stop)) - hazard(rows[:, None], start)
     # A tied event leaves before the last of Efron's steps, so it is owed less than the whole jump.
-    ended, relief = 1.0 * (stop <= times), expected[:, -1] - fit._expected()[rows]
-    return times, fit._observed()[rows] @ ended, expected.sum(axis=0) - relief @ ended
+    ended, tie_discount = 1.0 * (stop <= times), expected[:, -1] - fit._expected()[rows]
+    return times, fit._observed()[rows] @ ended, expected.sum(axis=0) - tie_discount @ ended
 
 
 def compensator(fit: Any, subjects: Any = None) -> Chart:

@@ -52,7 +52,9 @@ def drift_scores(fit: CoxFit, g: Array, robust: bool) -> tuple[Array, Array, Arr
         split = SplitLikelihood(model.slots, lambda function: function(model))
     g = (g - np.average(g, weights=model.slots.events)) / (np.ptp(g) or 1.0)
     steps = split.steps(beta)
-    (score, cross), (_, square) = (split.products(beta, steps, emphasis) for emphasis in (g, g * g))
+    (score, cross), (_, square) = (
+        split.products(beta, steps, time_weight) for time_weight in (g, g * g)
+    )
     cross, square = cross - steps.mean_squares(g), square - steps.mean_squares(g * g)
     adjustment = positive_inverse(fit._maximum.information) @ cross
     if not robust:

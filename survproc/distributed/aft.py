@@ -12,7 +12,7 @@ from survproc.engine.arrays import Array
 from survproc.engine.linalg import independent_columns
 from survproc.engine.newton import Derivatives
 from survproc.errors import DataError, check_choice
-from survproc.models.aft.estimation import Problem, estimate, search, set_up
+from survproc.models.aft.estimation import ScaledLikelihood, estimate, search, set_up
 from survproc.models.aft.fit import estimates
 from survproc.models.aft.laws import FAMILIES, canonical_name
 from survproc.models.aft.result import AFTFit
@@ -40,8 +40,8 @@ class PartitionedAFTFit(LazyRows, AFTFit):
     _intensity = property(refuse_rows)
 
 
-def _without_rows(problem: Problem) -> Problem:
-    model = problem.likelihood
+def _without_rows(scaled: ScaledLikelihood) -> ScaledLikelihood:
+    model = scaled.likelihood
     empty = replace(
         model,
         outcomes=[],
@@ -50,16 +50,16 @@ def _without_rows(problem: Problem) -> Problem:
         offset=model.offset[:0],
         weights=model.weights[:0],
     )
-    return replace(problem, likelihood=empty)
+    return replace(scaled, likelihood=empty)
 
 
-def _refuse_if_pilot_misleads(parts: Partitions, problem: Problem) -> None:
+def _refuse_if_pilot_misleads(parts: Partitions, scaled: ScaledLikelihood) -> None:
     """A column that is redundant among the pilot's rows must be so among all."""
     width, centre = (
         parts.pilot.x.shape[1],
         parts.pilot.x.mean(axis=0) * parts.pilot.predictors.design.has_intercept,
     )
-    if problem.estimable[:width].all():
+    if scaled.estimable[:width].all():
         return
     centre[:1] = 0.0
     found = independent_columns(
@@ -67,7 +67,7 @@ def _refuse_if_pilot_misleads(parts: Partitions, problem: Problem) -> None:
     )
     rare = [
         name
-        for name, seen, known in zip(problem.names, found, problem.estimable, strict=False)
+        for name, seen, known in zip(scaled.names, found, scaled.estimable, strict=False)
         if seen and not known
     ]
     if rare:
@@ -89,23 +89,23 @@ def partitioned_aft(
     check_choice("dist", dist, FAMILIES)
     parts = Partitions(formula, data, "with intercept", options, lambda _: 0)
     parts.pilot.require_events("a parametric model")
-    problem = set_up(parts.pilot, FAMILIES[dist])
-    _refuse_if_pilot_misleads(parts, problem)
-    guess, problem = estimate(problem.likelihood), _without_rows(problem)
+    scaled = set_up(parts.pilot, FAMILIES[dist])
+    _refuse_if_pilot_misleads(parts, scaled)
+    guess, scaled = estimate(scaled.likelihood), _without_rows(scaled)
 
     def objective(theta: Array) -> Derivatives:
-        return Derivatives(*parts.total(lambda sample: problem.on_rows(sample)(theta), "subjects"))
+        return Derivatives(*parts.total(lambda sample: scaled.on_rows(sample)(theta), "subjects"))
 
     def meat(sample: Sample) -> Array:
-        scores = sample.unit_totals(problem.on_rows(sample).by_row(maximum.params)[:, 1:])
+        scores = sample.unit_totals(scaled.on_rows(sample).by_row(maximum.params)[:, 1:])
         return scores.T @ scores
 
     size = parts.tally.weight * parts.tally.events / parts.tally.rows
     maximum = search(
-        objective, problem.likelihood, guess.params * guess.converged, max_iter, size=size
+        objective, scaled.likelihood, guess.params * guess.converged, max_iter, size=size
     )
     fields = estimates(
-        problem, maximum, parts.total(meat, "units") if parts.wants_robust(robust) else None
+        scaled, maximum, parts.total(meat, "units") if parts.wants_robust(robust) else None
     )
     parts.finish()
     return PartitionedAFTFit(alpha=alpha, dist=dist, _sample=parts.outline, _parts=parts, **fields)

@@ -24,12 +24,12 @@ from survproc.models.cox.estimation import (
 )
 from survproc.models.cox.fit import estimates
 from survproc.models.cox.likelihood import (
-    Jumps,
+    BaselineSteps,
+    HazardIncrements,
     PartialLikelihood,
-    Rows,
-    Slots,
+    ScoredRows,
+    SlotEvents,
     SplitLikelihood,
-    Steps,
 )
 from survproc.models.cox.prediction import Baseline
 from survproc.models.cox.result import CoxFit
@@ -42,7 +42,7 @@ class PartitionModel:
     """Makes the likelihood of one partition's rows."""
 
     keys: Array
-    slots: Slots
+    slots: SlotEvents
     scaling: Scaling
 
     def __call__(self, sample: Sample) -> PartialLikelihood:
@@ -57,15 +57,15 @@ class PartitionModel:
             self.slots, lambda function: parts.total(lambda sample: function(self(sample)))
         )
 
-    def meat(self, parts: Partitions, beta: Array, steps: Steps) -> Array:
+    def meat(self, parts: Partitions, beta: Array, steps: BaselineSteps) -> Array:
         def share(sample: Sample) -> Array:
-            scores = sample.unit_totals(Rows(self(sample), beta, 0.0).scores(steps))
+            scores = sample.unit_totals(ScoredRows(self(sample), beta, 0.0).scores(steps))
             return scores.T @ scores
 
         return parts.total(share, "units")
 
-    def counts(self, beta: Array, jumps: Jumps, sample: Sample) -> tuple[Array, Array]:
-        rows = Rows(self(sample), beta, 0.0)
+    def counts(self, beta: Array, jumps: HazardIncrements, sample: Sample) -> tuple[Array, Array]:
+        rows = ScoredRows(self(sample), beta, 0.0)
         return 1.0 * sample.response.event, rows.risk_score * rows.exposure(jumps)
 
 
@@ -96,7 +96,9 @@ class PartitionedCoxFit(LazyRows, CoxFit):
 
     def _row_counts(self) -> Any:
         return partial(
-            self._model.counts, self._maximum.params, Jumps(self._baseline.hazard, self._relief)
+            self._model.counts,
+            self._maximum.params,
+            HazardIncrements(self._baseline.hazard, self._relief),
         ), None
 
     _risk_order = _require_row_scores = refuse_rows
@@ -135,7 +137,7 @@ def partitioned_cox(
         stops.values[stops.values[:, 1] > 0].T,
     )
     refuse_if_too_many(len(keys), width + 1)
-    model = PartitionModel(keys, Slots.of(events, counts, efron=ties == "efron"), scaling)
+    model = PartitionModel(keys, SlotEvents.of(events, counts, efron=ties == "efron"), scaling)
 
     null, estimable = at_zero(model.on(parts), width, events.sum())
     model = replace(model, scaling=replace(scaling, estimable=estimable))
@@ -171,7 +173,7 @@ def partitioned_cox(
         _problem=None,  # type: ignore[arg-type]
         _parts=parts,
         _model=model,
-        _relief=steps.relief,
+        _relief=steps.tie_discount,
         _known_baseline=None,
         _at_zero=(null, null_meat),
         **fields,

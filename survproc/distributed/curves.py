@@ -17,7 +17,12 @@ from survproc.engine.clustered import cumulative_sandwich
 from survproc.engine.risksets import RiskSets
 from survproc.engine.times import TimeGrid
 from survproc.errors import DataError
-from survproc.models.nonparametric.logrank import Pooled, Weighting, group_codes, logrank_result
+from survproc.models.nonparametric.logrank import (
+    PooledHazard,
+    Weighting,
+    group_codes,
+    logrank_result,
+)
 from survproc.models.nonparametric.product_limit import estimate_curves
 from survproc.results.curves import Curves
 from survproc.results.hypothesis import HypothesisTest
@@ -151,7 +156,7 @@ def partitioned_logrank(
     parts = Partitions(formula, data, "groups", options, lambda _: 2)
     (stand_ins, cells, rows), robust = _stand_ins(parts), parts.wants_robust(robust)
     slots, times = stand_ins.risk, stand_ins.grid.times
-    pooled = Pooled.of(slots, group_codes(stand_ins)[0], stand_ins.weights, scheme)
+    pooled = PooledHazard.of(slots, group_codes(stand_ins)[0], stand_ins.weights, scheme)
     keys = slots.strata.owner * len(times) + np.searchsorted(times, slots.times)
 
     def share(sample: Sample) -> Array:

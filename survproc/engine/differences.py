@@ -1,4 +1,4 @@
-"""Derivatives by central differences, for small models whose parameters are of order one."""
+"""Derivatives by central differences."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,9 +8,34 @@ import numpy as np
 from survproc.engine.arrays import Array
 from survproc.engine.newton import Derivatives, Maximum, maximise
 
+# For a first derivative in a parameter of order one; a second derivative needs the longer step.
+SMALL_STEP = 1e-5
 _STEP = 1e-4
 # Four times the rounding error of a second difference, per unit of log-likelihood.
 _NOISE = 16 * np.finfo(float).eps / _STEP**2
+
+
+def central_difference(
+    function: Callable[[Array], Array], point: Array | float, step: Array | float
+) -> Array:
+    """(f(x + h) − f(x − h)) / 2: the change of f over one step h, to second order."""
+    above = function(np.add(point, step))
+    below = function(np.subtract(point, step))
+    return (above - below) / 2
+
+
+def secant_slope(function: Callable[[Array], Array], params: Array, directions: Array) -> Array:
+    """The Jacobian of a function, even a rough one, from differences along the given columns."""
+    changes = [central_difference(function, params, step) for step in directions.T]
+    # Degenerate data leave directions of no length, along which no slope is needed.
+    lengths = np.abs(directions).max(axis=1)
+    lengths[lengths == 0] = 1
+    return np.array(changes).T @ np.linalg.pinv(directions / lengths[:, None]) / lengths
+
+
+def row_scores(logliks: Callable[[Array], Array], theta: Array) -> Array:
+    """∂ℓᵢ/∂θ for each row i. ``logliks`` gives a column for each column of parameters."""
+    return central_difference(logliks, theta[:, None], SMALL_STEP * np.eye(len(theta))) / SMALL_STEP
 
 
 def numerical_derivatives(loglik: Callable[[Array], Array], theta: Array) -> Derivatives:

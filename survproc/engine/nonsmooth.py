@@ -41,15 +41,6 @@ def minimise_polyhedral(
     return params
 
 
-def secant_slope(function: Callable[[Array], Array], params: Array, directions: Array) -> Array:
-    """The Jacobian of a rough function, from central differences along the given columns."""
-    changes = [(function(params + step) - function(params - step)) / 2 for step in directions.T]
-    # Degenerate data leave directions of no length, along which no slope is needed.
-    lengths = np.abs(directions).max(axis=1)
-    lengths[lengths == 0] = 1
-    return np.array(changes).T @ np.linalg.pinv(directions / lengths[:, None]) / lengths
-
-
 def find_crossing(
     score: Callable[[Array], Array], start: Array, inverse: Array, root: Array
 ) -> tuple[Array, bool]:

@@ -23,7 +23,7 @@ from survproc.models.aft.laws import FAMILIES, canonical_name
 from survproc.reliability import likelihood
 from survproc.reliability.forms import CATALOGUE, Form
 from survproc.reliability.life import LifeFit
-from survproc.reliability.likelihood import Found, LifeLikelihood
+from survproc.reliability.likelihood import LifeEstimate, LifeLikelihood
 from survproc.reliability.redrawing import samples_like
 from survproc.reliability.weibull_estimators import METHODS, ordered_lives, weibull_estimate
 from survproc.results.base import Result, result
@@ -115,14 +115,14 @@ def fit_life(
 
 def point_estimate(
     sample: Sample, dist: str, method: str, components: int, latest: Array | None
-) -> Found:
+) -> LifeEstimate:
     if method != "mle":
-        problem = set_up(sample, FAMILIES["weibull"])
+        scaled = set_up(sample, FAMILIES["weibull"])
         model = LifeLikelihood(
-            Form(dist, problem.origin, np.diag(problem.to_original)), problem.likelihood
+            Form(dist, scaled.origin, np.diag(scaled.to_original)), scaled.likelihood
         )
         theta = _weibull_theta(model.form, sample, method)
-        return Found(
+        return LifeEstimate(
             model, Maximum(theta, model(theta).loglik, np.eye(2), 0, np.zeros(2, dtype=bool))
         )
     if dist in FAMILIES:
@@ -137,7 +137,7 @@ def _weibull_theta(form: Form, sample: Sample, method: str) -> Array:
     return (np.array([location, np.log(spread)]) - form.origin) / form.stretch
 
 
-def _covariance(found: Found, sample: Sample, method: str, robust: bool) -> Array:
+def _covariance(found: LifeEstimate, sample: Sample, method: str, robust: bool) -> Array:
     form, theta = found.likelihood.form, found.maximum.params
     if method != "mle":
         samples = samples_like(

@@ -65,7 +65,7 @@ def goodness_of_fit(fit: LifeFit, draws: int, rng: Any, progress: bool | None) -
 
 
 @dataclass(frozen=True)
-class Paper:
+class ProbabilityPaper:
     """A probability plot. ``height`` takes a share failed to the vertical axis."""
 
     title: str
@@ -95,7 +95,7 @@ def _positions(sample: Sample) -> tuple[Array, Array]:
     return curve._time, 1 - curve._estimate
 
 
-def paper(fit: LifeFit) -> Paper:
+def paper(fit: LifeFit) -> ProbabilityPaper:
     if fit._latest is not None:
         raise DataError(
             "Right-truncated lives have no plotting positions. Draw fit.curves() instead."
@@ -112,7 +112,7 @@ def paper(fit: LifeFit) -> Paper:
     title = f"{fit._form.title} fit: " + ", ".join(
         f"{name} {value:.4g}" for name, value in fit.params.items()
     ) * (len(fit.params) < 4)
-    return Paper(
+    return ProbabilityPaper(
         title.rstrip(": "),
         fit._sample.response.time_unit,
         family.log_time,

@@ -77,16 +77,16 @@ class LifeLikelihood:
 
 
 @dataclass(frozen=True)
-class Found:
+class LifeEstimate:
     likelihood: LifeLikelihood
     maximum: Maximum
     note: str | None = None
 
 
-def location_scale(sample: Sample, dist: str, latest: Array | None) -> Found:
-    problem = set_up(sample, FAMILIES[dist], latest)
-    form = Form(dist, problem.origin, np.diag(problem.to_original))
-    return Found(LifeLikelihood(form, problem.likelihood), estimate(problem.likelihood))
+def location_scale(sample: Sample, dist: str, latest: Array | None) -> LifeEstimate:
+    scaled = set_up(sample, FAMILIES[dist], latest)
+    form = Form(dist, scaled.origin, np.diag(scaled.to_original))
+    return LifeEstimate(LifeLikelihood(form, scaled.likelihood), estimate(scaled.likelihood))
 
 
 def _on_plain_time(sample: Sample, form: Form, outcomes: list[Outcome]) -> LifeLikelihood:
@@ -125,7 +125,7 @@ def _split_starts(sample: Sample, shares: Array) -> Array:
     return np.array(found)
 
 
-def mixture(sample: Sample, components: int, latest: Array | None) -> Found:
+def mixture(sample: Sample, components: int, latest: Array | None) -> LifeEstimate:
     count = 3 * components - 1
     likelihood = _on_plain_time(
         sample,
@@ -150,10 +150,10 @@ def mixture(sample: Sample, components: int, latest: Array | None) -> Found:
     )
     order = np.argsort(pairs[:, 0])
     by_scale = [*pairs[order].ravel(), *(logits[order] - logits[order[0]])[1:]]
-    return Found(likelihood, likelihood.maximise(by_scale) if best.converged else best)
+    return LifeEstimate(likelihood, likelihood.maximise(by_scale) if best.converged else best)
 
 
-def bathtub(sample: Sample, latest: Array | None) -> Found:
+def bathtub(sample: Sample, latest: Array | None) -> LifeEstimate:
     likelihood = _on_plain_time(
         sample, Form("bathtub", np.zeros(4), np.ones(4)), outcomes_of(sample, True, latest)
     )
@@ -168,10 +168,10 @@ def bathtub(sample: Sample, latest: Array | None) -> Found:
         best = likelihood.maximise(np.roll(best.params, 2))
     flat = best.converged and not best.params[1] < 0 < best.params[3]
     note = "early_shape and late_shape do not lie either side of 1, so the hazard is no bathtub."
-    return Found(likelihood, best, note if flat else None)
+    return LifeEstimate(likelihood, best, note if flat else None)
 
 
-def pareto(sample: Sample, latest: Array | None) -> Found:
+def pareto(sample: Sample, latest: Array | None) -> LifeEstimate:
     """The likelihood rises with the scale up to the first failure, if that is an exact time."""
     lower, upper = bounds(sample, log_time=True)
     count = (
@@ -179,10 +179,10 @@ def pareto(sample: Sample, latest: Array | None) -> Found:
     )
     form = Form("pareto", np.zeros(count), np.ones(count), float(upper.min()))
     likelihood = _on_plain_time(sample, form, outcomes_of(sample, True, latest))
-    return Found(likelihood, likelihood.maximise(np.zeros(count)))
+    return LifeEstimate(likelihood, likelihood.maximise(np.zeros(count)))
 
 
-def shifted_weibull(sample: Sample, latest: Array | None) -> Found:
+def shifted_weibull(sample: Sample, latest: Array | None) -> LifeEstimate:
     """Seek a local maximum, since with a shape below one the likelihood has no bound.
 
     Failing that, the first failure counts as lying anywhere up to the second (Cheng and Iles,
@@ -200,7 +200,7 @@ def shifted_weibull(sample: Sample, latest: Array | None) -> Found:
         [np.log(1 + gap), -np.log(shape), np.log(gap)]
         for gap, shape in ((0.03, 1.3), (0.3, 2), (2, 5))
     ]
-    free = Found(likelihood, _best(likelihood, starts))
+    free = LifeEstimate(likelihood, _best(likelihood, starts))
     if free.maximum.converged or outcomes[0].kind != "density" or not (times > first).any():
         return free
 
@@ -223,7 +223,7 @@ def shifted_weibull(sample: Sample, latest: Array | None) -> Found:
         "threshold: the likelihood is unbounded as it nears the first failure, so it is set there, "
         "and that failure counts as lying anywhere up to the second."
     )
-    return Found(
+    return LifeEstimate(
         likelihood,
         replace(best, loglik=best.loglik - sample.weights[rows].sum() * np.log(second - first)),
         note,

@@ -165,7 +165,7 @@ class BaselineJumps:
         return sparse.csr_array((values, places), shape=(count, len(self.hazard) + len(shared)))
 
 
-class Jumps(Errors, Protocol):
+class PredictedHazard(Errors, Protocol):
     @property
     def layout(self) -> Layout: ...
 
@@ -176,7 +176,7 @@ class Jumps(Errors, Protocol):
 def predicted_curves(
     fit: FittedModel,
     paths: Paths,
-    jumps: Jumps,
+    jumps: PredictedHazard,
     conf_type: str,
     *,
     baseline: bool = False,

@@ -43,7 +43,7 @@ def choose_bandwidth(time: Array, jumps: Array, variance: Array, low: float, hig
     bins = np.minimum(((time[inside] - low) / width).astype(np.intp), _BINS - 1)
     rate, noise = (scatter(bins, _BINS, values[inside]) for values in (jumps, variance))
     # The share of events still to come stands in for the size of the risk set.
-    emphasis = np.cumsum(np.bincount(bins, minlength=_BINS)[::-1])[::-1]
+    time_weight = np.cumsum(np.bincount(bins, minlength=_BINS)[::-1])[::-1]
     narrowest = min(
         max(0.025 * (high - low), 2 * np.median(np.diff(time, prepend=low))), (high - low) / 2
     )
@@ -52,7 +52,7 @@ def choose_bandwidth(time: Array, jumps: Array, variance: Array, low: float, hig
         weights = kernel(centres, centres[:, None], bandwidth, low, high)
         smooth = weights @ rate
         errors.append(
-            emphasis @ (smooth**2 * width - 2 * (smooth * rate - np.diag(weights) * noise))
+            time_weight @ (smooth**2 * width - 2 * (smooth * rate - np.diag(weights) * noise))
         )
     return float(candidates[np.argmin(errors)])
 

@@ -145,8 +145,8 @@ def with_precisions(pieces: Pieces, columns: Columns) -> Pieces:
         if crude.all():
             hazard = x @ np.linalg.lstsq(normal, moments, rcond=1e-10)[0] + known[now]
         precision[now] = 1 / np.maximum(hazard, _HAZARD_FLOOR * average)
-        emphasis = weights[now] * precision[now] * average
-        normal = _MEMORY * normal + gram(x, emphasis * length[now])
-        moments = _MEMORY * moments + (emphasis * (event[now] - known[now] * length[now])) @ x
+        time_weight = weights[now] * precision[now] * average
+        normal = _MEMORY * normal + gram(x, time_weight * length[now])
+        moments = _MEMORY * moments + (time_weight * (event[now] - known[now] * length[now])) @ x
         crude = _MEMORY * crude + totals
     return Pieces(row, TimeGrid(times, begin, end), event, u, weights, precision)

@@ -14,7 +14,7 @@ from survproc.engine.multipliers import generator
 from survproc.engine.newton import Derivatives
 from survproc.errors import DataError, check_alpha, check_choice, check_count
 from survproc.models.aft.bayes_result import BayesAFTFit, mixing_figures
-from survproc.models.aft.estimation import Problem, estimate, search, set_up
+from survproc.models.aft.estimation import ScaledLikelihood, estimate, search, set_up
 from survproc.models.aft.fit import scale_formula
 from survproc.models.aft.laws import FAMILIES, canonical_name
 from survproc.models.aft.posterior import (
@@ -45,16 +45,16 @@ def _checked_priors(priors: Any) -> Mapping[str, Any]:
     return priors or {}
 
 
-def _positions(priors: Mapping[str, Any], problem: Problem) -> dict[int, Any]:
-    named = zip(problem.names, problem.estimable, strict=True)
+def _positions(priors: Mapping[str, Any], scaled: ScaledLikelihood) -> dict[int, Any]:
+    named = zip(scaled.names, scaled.estimable, strict=True)
     return {j: priors[name] for j, (name, fitted) in enumerate(named) if fitted and name in priors}
 
 
-def _require_proper(problem: Problem, priors: Mapping[str, Any], piecewise: bool) -> None:
+def _require_proper(scaled: ScaledLikelihood, priors: Mapping[str, Any], piecewise: bool) -> None:
     """Refuse if some parameter with a flat prior still runs away once the others have theirs."""
     model, (precision, moment) = (
-        problem.likelihood,
-        normal_priors(problem, _positions(priors, problem)),
+        scaled.likelihood,
+        normal_priors(scaled, _positions(priors, scaled)),
     )
     if model.family.shape_name:
         precision[-1, -1] += 1
@@ -70,9 +70,7 @@ def _require_proper(problem: Problem, priors: Mapping[str, Any], piecewise: bool
     # A piecewise baseline replaces the intercept and scale of the Weibull fit that starts it.
     exempt = {*priors, model.family.shape_name, *(("Intercept", "log_scale") if piecewise else ())}
     loose = [
-        n
-        for n in np.array(problem.names, dtype=object)[problem.estimable][moving]
-        if n not in exempt
+        n for n in np.array(scaled.names, dtype=object)[scaled.estimable][moving] if n not in exempt
     ]
     # The search has centred covariates, so its intercept runs along with any slope.
     loose = [name for name in loose if name != "Intercept"] or loose
@@ -95,27 +93,27 @@ def _set_up(
     sample: Sample, dist: str, priors: Any, pieces: int | None
 ) -> tuple[Posterior, Array, Array]:
     """The posterior, and a mode and covariance of the likelihood from which to start."""
-    problem = set_up(sample, FAMILIES["weibull" if dist == "piecewise" else dist])
-    found = estimate(problem.likelihood)
+    scaled = set_up(sample, FAMILIES["weibull" if dist == "piecewise" else dist])
+    found = estimate(scaled.likelihood)
     if not found.converged:
-        _require_proper(problem, priors, dist == "piecewise")
+        _require_proper(scaled, priors, dist == "piecewise")
     mode, cov = found.params, positive_inverse(found.information)
     if dist == "piecewise":
-        problem, mode, cov = piecewise_problem(sample, problem, found, pieces)
+        scaled, mode, cov = piecewise_problem(sample, scaled, found, pieces)
     if not found.converged:
         mode, cov = (
             np.where(
-                np.arange(len(mode)) < problem.likelihood.linear,
+                np.arange(len(mode)) < scaled.likelihood.linear,
                 0.0,
                 mode.clip(-30, 30) * (dist == "piecewise"),
             ),
             np.eye(len(mode)) / 9,
         )
-    for name in priors.keys() - problem.names:
+    for name in priors.keys() - scaled.names:
         raise DataError(
-            f"priors= names {name!r}, but the parameters are {listing(problem.names, 20)}."
+            f"priors= names {name!r}, but the parameters are {listing(scaled.names, 20)}."
         )
-    return Posterior(problem, _positions(priors, problem)), mode, cov
+    return Posterior(scaled, _positions(priors, scaled)), mode, cov
 
 
 def bayes_aft(
@@ -201,38 +199,38 @@ def bayes_aft(
     )
     chains = max(32, 4 * len(mode)) if chains is None else chains
     check_count("chains", chains, max(2 * len(mode), 4))
-    problem = posterior.problem
-    found = problem.original(
+    scaled = posterior.scaled
+    found = scaled.original(
         run_chains(
             posterior, posterior.initial(mode, cov, chains, rng), warmup, draws, rng, progress
         )
     )
 
-    rhat, ess = mixing_figures(found, problem.estimable)
-    poor = problem.estimable & ((rhat > _MAX_R_HAT) | (ess < _MIN_EFFECTIVE))
+    rhat, ess = mixing_figures(found, scaled.estimable)
+    poor = scaled.estimable & ((rhat > _MAX_R_HAT) | (ess < _MIN_EFFECTIVE))
     mixing = (
-        f"{', '.join(np.array(problem.names)[poor])}: the chains have not mixed (R-hat up to "
+        f"{', '.join(np.array(scaled.names)[poor])}: the chains have not mixed (R-hat up to "
         f"{np.nanmax(rhat):.3f}, effective sample size down to {np.nanmin(ess):.0f}). Raise draws "
         "and warmup, or give tighter priors."
     )
     stated = {
-        problem.names[j]: _describe(p) for j, p in posterior.priors.items()
+        scaled.names[j]: _describe(p) for j, p in posterior.priors.items()
     } | posterior.default_priors()
-    flat = found.reshape(-1, len(problem.names))
+    flat = found.reshape(-1, len(scaled.names))
     return BayesAFTFit(
         alpha=alpha,
         converged=not poor.any(),
         dist=dist,
-        _family=problem.likelihood.family,
+        _family=scaled.likelihood.family,
         _sample=sample,
         _robust=False,
         _notes=report(
-            redundancy_note(problem.names, problem.estimable), mixing if poor.any() else None
+            redundancy_note(scaled.names, scaled.estimable), mixing if poor.any() else None
         ),
-        _names=problem.names,
+        _names=scaled.names,
         _params=flat.mean(axis=0),
         _cov=np.atleast_2d(np.cov(flat.T)),
-        _estimable=problem.estimable,
+        _estimable=scaled.estimable,
         _chains=found,
         _priors=(
             *(f"{name} {prior}" for name, prior in stated.items()),

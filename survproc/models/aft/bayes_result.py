@@ -15,7 +15,7 @@ from survproc.errors import DataError
 from survproc.models.aft.clock import Clock
 from survproc.models.aft.distributional import DistributionFit, Prediction
 from survproc.models.aft.laws import Family
-from survproc.models.aft.paths import Course, Stretches, quadrature, survival_curves
+from survproc.models.aft.paths import PathDesign, Stretches, quadrature, survival_curves
 from survproc.models.aft.posterior import (
     law_of_draws,
 )
@@ -39,7 +39,7 @@ def _over_draws(values: Array, alpha: float) -> tuple[Array, ...]:
 @dataclass(frozen=True)
 class PosteriorSurvival:
     family: Family
-    course: Course
+    course: PathDesign
     stretches: Stretches
     draws: Array
     alpha: float
@@ -145,7 +145,7 @@ class BayesAFTFit(DistributionFit):
 
     def _summarise(
         self,
-        course: Course,
+        course: PathDesign,
         function: Prediction,
         keys: Array,
         given: Array,

@@ -152,7 +152,7 @@ def fit_buckley_james(
         np.log(np.maximum(response.stop, response.stop[response.stop > 0].min() * 1e-9))
         - sample.offset
     )
-    x = np.column_stack([np.ones(len(sample)), start.problem.x])
+    x = np.column_stack([np.ones(len(sample)), start.equations.x])
     first = np.append(np.average(y, weights=sample.weights), start.beta)
     cycle, length = _iterate(_Update(x, y, response.event, sample.weights[None]), first)
     beta = cycle.mean(axis=0)

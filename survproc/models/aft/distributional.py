@@ -17,7 +17,7 @@ from survproc.models.aft.intensity import SmoothIntensity
 from survproc.models.aft.laws import Family, Law
 from survproc.models.aft.lifetimes import Lives
 from survproc.models.aft.outcomes import bounds
-from survproc.models.aft.paths import Course
+from survproc.models.aft.paths import PathDesign
 from survproc.results.base import result
 from survproc.results.effects import column_grid, typical_rows
 from survproc.results.model import RowHazard
@@ -56,12 +56,12 @@ class DistributionFit(AcceleratedFit):
             parameters,
         )
 
-    def _course(self, rows: NewRows, clock: Clock | None = None) -> Course:
-        return Course.of(self._sample, self._family, rows, clock)
+    def _course(self, rows: NewRows, clock: Clock | None = None) -> PathDesign:
+        return PathDesign.of(self._sample, self._family, rows, clock)
 
     def _summarise(
         self,
-        course: Course,
+        course: PathDesign,
         function: Prediction,
         keys: Array,
         given: Array,
@@ -156,7 +156,7 @@ class DistributionFit(AcceleratedFit):
         )
 
     @cached_property
-    def _own_course(self) -> Course:
+    def _own_course(self) -> PathDesign:
         return self._course(Paths.of_sample(self._sample).rows, Clock.of_sample(self._sample))
 
     def _observed(self) -> Array:

@@ -24,7 +24,7 @@ _VANISHED = -20.0
 
 
 @dataclass(frozen=True)
-class Problem:
+class ScaledLikelihood:
     """The user's parameters are ``origin + to_original @ θ``, and θ = 0 is a fair start."""
 
     likelihood: Likelihood
@@ -112,7 +112,7 @@ def clock_for(sample: Sample, family: Family) -> Clock | None:
     return clock
 
 
-def set_up(sample: Sample, family: Family, latest: Array | None = None) -> Problem:
+def set_up(sample: Sample, family: Family, latest: Array | None = None) -> ScaledLikelihood:
     outcomes, clock = outcomes_of(sample, family.log_time, latest), clock_for(sample, family)
     design, weights = sample.predictors.design, sample.weights
     location = Basis.of(sample.x, weights, int(design.has_intercept))
@@ -136,7 +136,7 @@ def set_up(sample: Sample, family: Family, latest: Array | None = None) -> Probl
     ]
     if not outcomes:
         raise DataError("No row says anything about the time of the event.")
-    return Problem(
+    return ScaledLikelihood(
         likelihood,
         (*design.names, *scale_names, *shapes),
         np.concatenate([location.estimable, spread.estimable, np.ones(len(shapes), bool)]),
@@ -212,12 +212,12 @@ def estimate(model: Likelihood, max_iter: int = MAX_ITER) -> Maximum:
     return search(model, model, max(map(held_at, shapes), key=lambda m: m.loglik).params, max_iter)
 
 
-def trouble(problem: Problem, maximum: Maximum) -> str | None:
+def trouble(scaled: ScaledLikelihood, maximum: Maximum) -> str | None:
     """Say why a search did not settle, in terms of the user's parameters."""
-    names = np.array(problem.names, dtype=object)[problem.estimable]
-    others = np.arange(len(names)) >= problem.likelihood.x.shape[1]
+    names = np.array(scaled.names, dtype=object)[scaled.estimable]
+    others = np.arange(len(names)) >= scaled.likelihood.x.shape[1]
     if not (maximum.moving & others).any():
-        return convergence_note(problem.names, problem.estimable, maximum)
+        return convergence_note(scaled.names, scaled.estimable, maximum)
     return (
         f"{', '.join(names[maximum.moving])}: no finite estimate was found in {maximum.iterations} "
         "iterations, as the likelihood keeps rising or is flat. The events are too few or too "

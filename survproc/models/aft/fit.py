@@ -14,7 +14,7 @@ from survproc.engine.arrays import Array
 from survproc.engine.linalg import matrix_root, positive_inverse
 from survproc.engine.newton import MAX_ITER, Maximum
 from survproc.errors import ConvergenceWarning, DataError, check_alpha, check_choice, check_count
-from survproc.models.aft.estimation import Problem, estimate, set_up, trouble
+from survproc.models.aft.estimation import ScaledLikelihood, estimate, set_up, trouble
 from survproc.models.aft.laws import FAMILIES, canonical_name
 from survproc.models.aft.result import AFTFit
 from survproc.results.regression import redundancy_note, report
@@ -89,38 +89,34 @@ def fit_aft(
     dist = canonical_name(dist)
     check_choice("dist", dist, FAMILIES)
     sample.require_events("a parametric model")
-    problem = set_up(sample, FAMILIES[dist])
-    maximum = estimate(problem.likelihood, max_iter)
-    scores = (
-        sample.unit_totals(problem.likelihood.by_row(maximum.params)[:, 1:]) if robust else None
-    )
+    scaled = set_up(sample, FAMILIES[dist])
+    maximum = estimate(scaled.likelihood, max_iter)
+    scores = sample.unit_totals(scaled.likelihood.by_row(maximum.params)[:, 1:]) if robust else None
     return AFTFit(
         alpha=alpha,
         dist=dist,
         _sample=sample,
-        **estimates(problem, maximum, None if scores is None else scores.T @ scores),
+        **estimates(scaled, maximum, None if scores is None else scores.T @ scores),
     )
 
 
-def estimates(problem: Problem, maximum: Maximum, meat: Array | None) -> dict[str, Any]:
+def estimates(scaled: ScaledLikelihood, maximum: Maximum, meat: Array | None) -> dict[str, Any]:
     """The fields of a fit that follow from its maximum, and for a sandwich the scores' Gram matrix."""
-    model_cov, back = positive_inverse(maximum.information), problem.to_original
+    model_cov, back = positive_inverse(maximum.information), scaled.to_original
     cov = model_cov if meat is None else model_cov @ meat @ model_cov
     return {
         "converged": maximum.converged,
         "llf": maximum.loglik,
-        "_family": problem.likelihood.family,
+        "_family": scaled.likelihood.family,
         "_robust": meat is not None,
-        "_notes": report(
-            redundancy_note(problem.names, problem.estimable), trouble(problem, maximum)
-        ),
-        "_names": problem.names,
-        "_params": problem.original(maximum.params),
+        "_notes": report(redundancy_note(scaled.names, scaled.estimable), trouble(scaled, maximum)),
+        "_names": scaled.names,
+        "_params": scaled.original(maximum.params),
         "_cov": back @ cov @ back.T,
         "_model_cov": back @ model_cov @ back.T,
         "_root": back @ matrix_root(cov),
-        "_estimable": problem.estimable,
-        "_problem": problem,
+        "_estimable": scaled.estimable,
+        "_problem": scaled,
         "_maximum": maximum,
     }
 

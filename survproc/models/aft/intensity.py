@@ -12,32 +12,34 @@ import numpy as np
 
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, blocks, scatter
+from survproc.engine.differences import secant_slope
 from survproc.engine.multipliers import grid_points
-from survproc.engine.nonsmooth import secant_slope
 from survproc.engine.times import dense_ranks
-from survproc.models.aft.rank_scores import Aged
+from survproc.models.aft.rank_scores import AgedRiskSets
 from survproc.models.cox.intensity import ProportionalIntensity
-from survproc.models.cox.likelihood import Moments, PartialLikelihood
+from survproc.models.cox.likelihood import PartialLikelihood, RiskSetMoments
 from survproc.results.intensity import Linearisation
 from survproc.results.model import RowHazard
 
 _LATER_TIMES = 6
 
 
-def pooled_intensity(aged: Aged) -> ProportionalIntensity:
+def pooled_intensity(aged: AgedRiskSets) -> ProportionalIntensity:
     """Nelson–Aalen on the accelerated clock."""
-    sample = aged.problem.sample
+    sample = aged.equations.sample
     model = PartialLikelihood.build(
         aged.risk, sample.x[:, :0], sample.weights, np.zeros(len(sample)), efron=False
     )
-    return ProportionalIntensity(Moments(model, np.zeros(0)), sample.stratum, np.zeros((0, 0)))
+    return ProportionalIntensity(
+        RiskSetMoments(model, np.zeros(0)), sample.stratum, np.zeros((0, 0))
+    )
 
 
 @dataclass(frozen=True)
 class RankIntensity:
     """``parameters`` is each row's influence on β, and ``directions`` span its error."""
 
-    aged: Aged
+    aged: AgedRiskSets
     beta: Array
     directions: Array
     parameters: Callable[[], Array]
@@ -67,9 +69,9 @@ class RankIntensity:
 
     def linearise(self, a: Array, times: Array | None) -> Linearisation:
         def process(beta: Array) -> Array:
-            aged = self.aged.problem.at(beta)
+            aged = self.aged.equations.at(beta)
             if times is None:
-                return (aged.problem.sample.weights * aged.residuals(np.ones(aged.risk.size))) @ a
+                return (aged.equations.sample.weights * aged.residuals(np.ones(aged.risk.size))) @ a
             moved = pooled_intensity(aged)
             values = np.pad(np.subtract(*moved.counts(a)), ((1, 0), (0, 0)))
             # The last time stands for the end of follow-up, wherever a change of β moves that.

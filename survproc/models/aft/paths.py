@@ -28,7 +28,7 @@ def scale_rows(sample: Sample, family: Family, rows: NewRows) -> Array:
 
 
 @dataclass(frozen=True)
-class Course:
+class PathDesign:
     """Rows on the user's scale, with the clock that joins them.
 
     Parameters may have a further axis of draws, which is then the last axis of every result.
@@ -43,13 +43,13 @@ class Course:
     @classmethod
     def of(
         cls, sample: Sample, family: Family, rows: NewRows, clock: Clock | None = None
-    ) -> "Course":
+    ) -> "PathDesign":
         s = scale_rows(sample, family, rows)
         return cls(family.log_time, rows.x, s, rows.offset, clock if family.log_time else None)
 
-    def take(self, rows: slice) -> "Course":
+    def take(self, rows: slice) -> "PathDesign":
         """Some of the rows, where no clock joins them."""
-        return Course(self.log_time, self.x[rows], self.s[rows], self.offset[rows], None)
+        return PathDesign(self.log_time, self.x[rows], self.s[rows], self.offset[rows], None)
 
     def eta(self, params: Array) -> Array:
         return ((self.x @ params[: self.x.shape[1]]).T + self.offset).T
@@ -138,7 +138,7 @@ class ParametricSurvival:
     """Survival with delta-method errors; ``root @ root.T`` is the covariance of ``params``."""
 
     family: Family
-    course: Course
+    course: PathDesign
     stretches: Stretches
     params: Array
     root: Array

@@ -14,7 +14,7 @@ from survproc.engine.multipliers import tracked
 from survproc.engine.newton import Maximum
 from survproc.errors import DataError
 from survproc.models.aft.clock import Ageing
-from survproc.models.aft.estimation import Problem
+from survproc.models.aft.estimation import ScaledLikelihood
 from survproc.models.aft.laws import Family, Law
 from survproc.models.aft.outcomes import bounds
 
@@ -159,8 +159,8 @@ def _pieces(ages: Array, weights: Array, pieces: int | None) -> PiecewiseFamily:
 
 
 def piecewise_problem(
-    sample: Sample, weibull: Problem, found: Maximum, pieces: int | None
-) -> tuple[Problem, Array, Array]:
+    sample: Sample, weibull: ScaledLikelihood, found: Maximum, pieces: int | None
+) -> tuple[ScaledLikelihood, Array, Array]:
     """Swap a Weibull fit's intercept and scale for hazards; also a start and its covariance.
 
     The baseline is that of the mean covariates.
@@ -196,32 +196,32 @@ def piecewise_problem(
     )
     cov = linalg.block_diag(positive_inverse(found.information)[1:p, 1:p], np.diag(1 / counts))
     return (
-        Problem(likelihood, names, estimable, origin, to_original),
+        ScaledLikelihood(likelihood, names, estimable, origin, to_original),
         np.append(found.params[1:p], guess),
         cov,
     )
 
 
-def normal_priors(problem: Problem, priors: dict[int, Any]) -> tuple[Array, Array]:
+def normal_priors(scaled: ScaledLikelihood, priors: dict[int, Any]) -> tuple[Array, Array]:
     """The precision in θ, and precision × mean, of normal laws that match the priors' quantiles."""
-    rows = problem.to_original[list(priors)]
+    rows = scaled.to_original[list(priors)]
     low, middle, high = np.reshape(
         [p.ppf(special.ndtr([-1, 0, 1])) for p in priors.values()], (-1, 3)
     ).T
     weighted = rows.T * (2 / (high - low)) ** 2
-    return weighted @ rows, weighted @ (middle - problem.origin[list(priors)])
+    return weighted @ rows, weighted @ (middle - scaled.origin[list(priors)])
 
 
 @dataclass(frozen=True)
 class Posterior:
     """``priors`` maps positions among the user's parameters to frozen SciPy distributions."""
 
-    problem: Problem
+    scaled: ScaledLikelihood
     priors: dict[int, Any]
 
     def default_priors(self) -> dict[str, str]:
         """In words, the priors that apply where the user gave none."""
-        family, last = self.problem.likelihood.family, len(self.problem.names) - 1
+        family, last = self.scaled.likelihood.family, len(self.scaled.names) - 1
         if isinstance(family, PiecewiseFamily) and not any(
             last - j in self.priors for j in range(family.n_shapes)
         ):
@@ -234,8 +234,8 @@ class Posterior:
 
     def __call__(self, theta: Array) -> Array:
         """The log density, up to a constant, at each row of ``theta``."""
-        model, columns = self.problem.likelihood, theta.T
-        p, original = model.x.shape[1], self.problem.original(theta)
+        model, columns = self.scaled.likelihood, theta.T
+        p, original = model.x.shape[1], self.scaled.original(theta)
         with np.errstate(all="ignore"):
             total = model.values(
                 columns[:p], columns[p : model.linear], law_of_draws(model.family, columns)
@@ -254,18 +254,18 @@ class Posterior:
 
     def initial(self, mode: Array, cov: Array, chains: int, rng: np.random.Generator) -> Array:
         """Walkers from a normal approximation to likelihood × priors, inside every support."""
-        problem, (precision, moment) = self.problem, normal_priors(self.problem, self.priors)
+        scaled, (precision, moment) = self.scaled, normal_priors(self.scaled, self.priors)
         precision += positive_inverse(cov) + 1e-2 * np.eye(len(mode))
         moment += positive_inverse(cov) @ mode
         cov = positive_inverse(precision)
         walkers = cov @ moment + rng.standard_normal((chains, len(mode))) @ matrix_root(cov).T
         lost = np.isinf(self(walkers))
         if lost.any() and self.priors:
-            rows = problem.to_original[list(self.priors)]
+            rows = scaled.to_original[list(self.priors)]
             wanted = np.array(
                 [prior.ppf(rng.uniform(0.2, 0.8, lost.sum())) for prior in self.priors.values()]
             ).T
-            gap = wanted - problem.original(walkers[lost])[:, list(self.priors)]
+            gap = wanted - scaled.original(walkers[lost])[:, list(self.priors)]
             walkers[lost] += gap @ np.linalg.pinv(rows @ cov @ rows.T) @ rows @ cov
         lost = np.isinf(self(walkers))
         if lost.all():

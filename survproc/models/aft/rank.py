@@ -8,15 +8,16 @@ import numpy as np
 from survproc.data.reading import read_sample
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, gram
+from survproc.engine.differences import secant_slope
 from survproc.engine.linalg import independent_columns, matrix_root, positive_inverse, standardise
-from survproc.engine.nonsmooth import find_crossing, minimise_polyhedral, secant_slope
+from survproc.engine.nonsmooth import find_crossing, minimise_polyhedral
 from survproc.errors import check_alpha, check_choice
 from survproc.models.aft.clock import Clock
 from survproc.models.aft.estimation import estimate
 from survproc.models.aft.laws import FAMILIES
 from survproc.models.aft.likelihood import Likelihood
 from survproc.models.aft.outcomes import outcomes_of
-from survproc.models.aft.rank_scores import GehanLoss, RankProblem
+from survproc.models.aft.rank_scores import GehanLoss, RankEquations
 from survproc.models.aft.semiparametric import SemiparametricAFTFit
 from survproc.results.regression import infinite_note, redundancy_note, report
 
@@ -68,10 +69,10 @@ def rank_aft(
 
 
 @dataclass(frozen=True)
-class Start:
-    """A standardised problem, and a parametric fit that gives a start and the size of its error."""
+class RankStart:
+    """Standardised equations, and a parametric fit that gives a start and the size of its error."""
 
-    problem: RankProblem
+    equations: RankEquations
     estimable: Array
     centres: Array
     to_standard: Array
@@ -83,8 +84,8 @@ class Start:
     def fields(self, beta: Array, beta_cov: Array) -> dict[str, Any]:
         """The parts of a fit that every semiparametric estimator fills in alike."""
         return {
-            "_sample": self.problem.sample,
-            "_problem": self.problem,
+            "_sample": self.equations.sample,
+            "_problem": self.equations,
             "_beta": beta,
             "_beta_cov": beta_cov,
             "_centres": self.centres,
@@ -93,7 +94,7 @@ class Start:
         }
 
 
-def prepare(sample: Sample, weighting: str) -> Start:
+def prepare(sample: Sample, weighting: str) -> RankStart:
     _ = sample.grid
     sample.require_events("an accelerated failure time model")
     weights, scaled = sample.weights, standardise(sample.x, sample.weights)
@@ -102,13 +103,13 @@ def prepare(sample: Sample, weighting: str) -> Start:
         within = standardise(sample.x, weights, sample.stratum, sample.n_strata).x
     estimable = independent_columns(gram(within, weights))
     x, offset_centre = np.ascontiguousarray(scaled.x[:, estimable]), float(sample.offset.mean())
-    problem = RankProblem(
+    equations = RankEquations(
         sample, x, sample.offset - offset_centre, Clock.of_sample(sample), weighting
     )
 
     # The log-logistic law has the lightest touch with outliers. Its intercept is dropped after.
     outcomes, stop = outcomes_of(sample, log_time=True), sample.response.stop
-    y = np.log(stop[sample.response.event]) - problem.offset[sample.response.event]
+    y = np.log(stop[sample.response.event]) - equations.offset[sample.response.event]
     level, spread = (
         np.average(y, weights=weights[sample.response.event]),
         max(float(np.ptp(y)) / 6, 1e-6),
@@ -116,7 +117,7 @@ def prepare(sample: Sample, weighting: str) -> Start:
     ones = np.ones((len(sample), 1))
     model = Likelihood(
         FAMILIES["loglogistic"], outcomes, spread * np.hstack([ones, x]), ones,
-        problem.offset + level, np.log(spread), weights, problem.clock,
+        equations.offset + level, np.log(spread), weights, equations.clock,
     )  # fmt: skip
     found = estimate(model)
     beta, cov = (
@@ -128,25 +129,28 @@ def prepare(sample: Sample, weighting: str) -> Start:
         beta = np.clip(np.nan_to_num(beta), -30 * spread, 30 * spread)
         cov = np.eye(len(beta)) * spread**2 / sample.event_weight
     to_standard = np.diag(1 / scaled.scales)[:, estimable]
-    return Start(
-        problem, estimable, scaled.centres[0], to_standard, offset_centre, beta, cov, infinite
+    return RankStart(
+        equations, estimable, scaled.centres[0], to_standard, offset_centre, beta, cov, infinite
     )
 
 
-def tie_jump(problem: RankProblem, beta: Array, cov: Array) -> float:
+def tie_jump(equations: RankEquations, beta: Array, cov: Array) -> float:
     """By how many of its standard deviations the score jumps at β, where tied times meet."""
-    sample, aged = problem.sample, problem.at(beta)
+    sample, aged = equations.sample, equations.at(beta)
     if len(beta) == 0 or sample.risk.size >= sample.event_weight / 2:
         return 0.0
     scores = sample.unit_totals(aged.row_scores(), frequencies=True)
     jumps = np.array(
-        [problem.at(beta + d).score - problem.at(beta - d).score for d in matrix_root(cov).T / 100]
+        [
+            equations.at(beta + d).score - equations.at(beta - d).score
+            for d in matrix_root(cov).T / 100
+        ]
     )
     return float(np.sqrt(((jumps @ positive_inverse(scores.T @ scores)) * jumps).sum(axis=1).max()))
 
 
 def sandwich(
-    problem: RankProblem, beta: Array, cov: Array, robust: bool, width: float = _SECANT_WIDTH
+    equations: RankEquations, beta: Array, cov: Array, robust: bool, width: float = _SECANT_WIDTH
 ) -> tuple[Array, Array, bool]:
     """The inverse slope of the score, the covariance, and whether the slope had full rank.
 
@@ -154,11 +158,11 @@ def sandwich(
     """
     if len(beta) == 0:
         return cov, cov, True
-    scores = problem.sample.unit_totals(problem.at(beta).row_scores(), frequencies=not robust)
+    scores = equations.sample.unit_totals(equations.at(beta).row_scores(), frequencies=not robust)
     inverse, regular = np.zeros_like(cov), False
     for _ in range(2):
         directions = width * matrix_root(cov)
-        slope = secant_slope(lambda b: problem.at(b).score, beta, directions)
+        slope = secant_slope(lambda b: equations.at(b).score, beta, directions)
         if np.linalg.matrix_rank(slope @ directions, rtol=1e-8) < len(beta):
             break
         influence = scores @ np.linalg.inv(slope).T
@@ -170,19 +174,19 @@ def sandwich(
 
 def fit_rank(sample: Sample, score: str, robust: bool, alpha: float) -> SemiparametricAFTFit:
     start, names = prepare(sample, score), sample.predictors.design.names
-    problem, beta, found = start.problem, start.beta, True
-    if len(beta) and problem.is_convex:
+    equations, beta, found = start.equations, start.beta, True
+    if len(beta) and equations.is_convex:
         inverse = start.cov / np.sqrt(np.diag(start.cov)).mean() / np.sqrt(sample.event_weight)
-        beta = minimise_polyhedral(GehanLoss.of(problem), beta, inverse / sample.weights.sum())
+        beta = minimise_polyhedral(GehanLoss.of(equations), beta, inverse / sample.weights.sum())
     elif len(beta):
-        inverse, cov, found = sandwich(problem, beta, start.cov, robust=False)
+        inverse, cov, found = sandwich(equations, beta, start.cov, robust=False)
         beta, crossed = find_crossing(
-            lambda b: problem.at(b).score, beta, inverse, matrix_root(cov)
+            lambda b: equations.at(b).score, beta, inverse, matrix_root(cov)
         )
         found = found and crossed
     # A secant that is mostly one jump would make the error look tiny.
-    jump = tie_jump(problem, beta, start.cov)
-    _, cov, regular = sandwich(problem, beta, start.cov, robust, max(_SECANT_WIDTH, 2 * jump))
+    jump = tie_jump(equations, beta, start.cov)
+    _, cov, regular = sandwich(equations, beta, start.cov, robust, max(_SECANT_WIDTH, 2 * jump))
     problem_note = infinite_note(np.array(names, dtype=object)[start.estimable][start.infinite])
     if problem_note is None and not (found and regular):
         problem_note = (

@@ -21,7 +21,7 @@ EVERY = slice(None)
 
 
 @dataclass(frozen=True)
-class RankProblem:
+class RankEquations:
     """``weighting`` is "gehan", "logrank", or "least squares" for that of Buckley and James."""
 
     sample: Sample
@@ -30,7 +30,7 @@ class RankProblem:
     clock: Clock | None
     weighting: str
 
-    def at(self, beta: Array) -> "Aged":
+    def at(self, beta: Array) -> "AgedRiskSets":
         sample, response = self.sample, self.sample.response
         ageing = Ageing.of(self.clock, np.clip(self.x @ beta + self.offset, -300, 300))
         start = None if response.start is None else ageing.age(EVERY, response.start)
@@ -38,7 +38,7 @@ class RankProblem:
         if grid.start is not None:
             # A row that rounding has shrunk to nothing is still at risk for its own event.
             grid = TimeGrid(grid.times, np.minimum(grid.start, grid.stop - 1), grid.stop)
-        return Aged(
+        return AgedRiskSets(
             self, grid, RiskSets.build(grid, response.event, sample.stratum, sample.n_strata)
         )
 
@@ -60,49 +60,51 @@ class RankProblem:
 
 
 @dataclass(frozen=True)
-class Aged:
+class AgedRiskSets:
     """The risk sets on the clock at one value of the coefficients."""
 
-    problem: RankProblem
+    equations: RankEquations
     grid: TimeGrid
     risk: RiskSets
 
     @cached_property
     def at_risk(self) -> Array:
-        return self.risk.sum(self.problem.sample.weights)
+        return self.risk.sum(self.equations.sample.weights)
 
     @cached_property
     def events(self) -> Array:
-        return self.risk.sum_events(self.problem.sample.weights)
+        return self.risk.sum_events(self.equations.sample.weights)
 
     @cached_property
     def hazard(self) -> Array:
         return self.events / self.at_risk
 
     @cached_property
-    def emphasis(self) -> Array:
-        if self.problem.weighting != "least squares":
-            return self.at_risk if self.problem.weighting == "gehan" else np.ones(self.risk.size)
+    def time_weight(self) -> Array:
+        if self.equations.weighting != "least squares":
+            return self.at_risk if self.equations.weighting == "gehan" else np.ones(self.risk.size)
         # Least squares weights an event by the mean further log life of those who outlive it.
         survival = np.cumprod(1 - self.hazard)
         widths = np.diff(np.log(np.append(self.risk.times, self.grid.times[-1])))
         return ratio(np.cumsum((survival * widths)[::-1])[::-1], survival)
 
-    def residuals(self, emphasis: Array) -> Array:
-        return self.risk.at_events(emphasis) - self.risk.integrate(emphasis * self.hazard)
+    def residuals(self, time_weight: Array) -> Array:
+        return self.risk.at_events(time_weight) - self.risk.integrate(time_weight * self.hazard)
 
     @property
     def score(self) -> Array:
-        return (self.problem.sample.weights * self.residuals(self.emphasis)) @ self.problem.x
+        return (self.equations.sample.weights * self.residuals(self.time_weight)) @ self.equations.x
 
     @cached_property
     def mean(self) -> Array:
-        return self.risk.sum(self.problem.sample.weights, self.problem.x) / self.at_risk[:, None]
+        return (
+            self.risk.sum(self.equations.sample.weights, self.equations.x) / self.at_risk[:, None]
+        )
 
     def row_scores(self) -> Array:
         """Each row's share of the score, before its case weight."""
-        means = self.emphasis[:, None] * self.mean
-        scores = self.problem.x * self.residuals(self.emphasis)[:, None] - self.risk.at_events(
+        means = self.time_weight[:, None] * self.mean
+        scores = self.equations.x * self.residuals(self.time_weight)[:, None] - self.risk.at_events(
             means
         )
         return scores + self.risk.integrate(means * self.hazard[:, None], self.hazard)
@@ -122,22 +124,22 @@ class GehanLoss:
     stratum: Array | None
 
     @classmethod
-    def of(cls, problem: RankProblem) -> "GehanLoss":
-        sample, stop = problem.sample, problem.sample.response.stop
+    def of(cls, equations: RankEquations) -> "GehanLoss":
+        sample, stop = equations.sample, equations.sample.response.stop
         # Where a subject's next row takes over, only a change of weight leaves the risk set.
         exits = sample.weights.copy()
-        if problem.clock is not None:
-            order, subjects = problem.clock.order, problem.clock.subjects
+        if equations.clock is not None:
+            order, subjects = equations.clock.order, equations.clock.subjects
             following = np.roll(sample.weights[order], -1)
             following[subjects.offsets[1:] - 1] = 0.0
             exits[order] -= following
         rows = np.flatnonzero((stop > 0) & (sample.response.event | (exits != 0)))
         y, events = (
-            np.log(stop[rows]) - problem.offset[rows],
+            np.log(stop[rows]) - equations.offset[rows],
             sample.weights * sample.response.event,
         )
         stratum = None if sample.n_strata == 1 else sample.stratum[rows]
-        return cls(problem.x[rows], y - y.mean(), events[rows], exits[rows], stratum)
+        return cls(equations.x[rows], y - y.mean(), events[rows], exits[rows], stratum)
 
     def __call__(self, beta: Array) -> tuple[float, Array]:
         residuals = self.y - self.x @ beta

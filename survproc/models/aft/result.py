@@ -14,9 +14,9 @@ from survproc.engine.newton import Maximum
 from survproc.errors import DataError, check_choice
 from survproc.models.aft.clock import Clock
 from survproc.models.aft.distributional import DistributionFit, Prediction
-from survproc.models.aft.estimation import Problem
+from survproc.models.aft.estimation import ScaledLikelihood
 from survproc.models.aft.outcomes import bounds
-from survproc.models.aft.paths import Course, ParametricSurvival, Stretches, survival_curves
+from survproc.models.aft.paths import ParametricSurvival, PathDesign, Stretches, survival_curves
 from survproc.results.base import normal_quantile, result
 from survproc.results.curves import Curves
 from survproc.results.hypothesis import wald_table
@@ -53,7 +53,7 @@ class AFTFit(DistributionFit, LikelihoodRegression):
     {'Intercept': 5.489, 'sex': 0.396, 'log_scale': -0.281}
     """
 
-    _problem: Problem
+    _problem: ScaledLikelihood
     _maximum: Maximum
     # root @ root.T is the covariance; it is taken before the ill-conditioned change of scale.
     _root: Array
@@ -78,7 +78,7 @@ class AFTFit(DistributionFit, LikelihoodRegression):
 
     def _summarise(
         self,
-        course: Course,
+        course: PathDesign,
         function: Prediction,
         keys: Array,
         given: Array,

@@ -18,13 +18,13 @@ from survproc.data.predictors import NewRows
 from survproc.data.values import probabilities
 from survproc.engine.arrays import Array, ratio
 from survproc.engine.clustered import cumulative_sandwich
+from survproc.engine.differences import secant_slope
 from survproc.engine.linalg import matrix_root
-from survproc.engine.nonsmooth import secant_slope
 from survproc.engine.segments import Segments
 from survproc.models.aft.base import AcceleratedFit, prediction_table
 from survproc.models.aft.clock import Ageing, Clock
 from survproc.models.aft.intensity import RankIntensity
-from survproc.models.aft.rank_scores import EVERY, Aged, RankProblem
+from survproc.models.aft.rank_scores import EVERY, AgedRiskSets, RankEquations
 from survproc.results.base import result
 from survproc.results.curves import Curves
 from survproc.results.intensity import Intensity
@@ -72,7 +72,7 @@ class SemiparametricAFTFit(AcceleratedFit):
 
     method: str
     cycle_length: int = 1
-    _problem: RankProblem
+    _problem: RankEquations
     # The slopes on the standard scale, their covariance there, and the way to that scale.
     _beta: Array
     _beta_cov: Array
@@ -83,14 +83,14 @@ class SemiparametricAFTFit(AcceleratedFit):
     _RESIDUALS = (*AcceleratedFit._RESIDUALS, "dfbeta", "dfbetas")
 
     @cached_property
-    def _aged(self) -> Aged:
+    def _aged(self) -> AgedRiskSets:
         return self._problem.at(self._beta)
 
     @cached_property
     def _root(self) -> Array:
         return matrix_root(self._beta_cov)
 
-    def _timeline(self, aged: Aged) -> Timeline:
+    def _timeline(self, aged: AgedRiskSets) -> Timeline:
         end = np.zeros(self._sample.n_strata)
         np.maximum.at(end, self._sample.stratum, aged.grid.times[aged.grid.stop])
         return Timeline(aged.risk.times, aged.risk.strata, end)
@@ -102,7 +102,7 @@ class SemiparametricAFTFit(AcceleratedFit):
         return Ageing.of(clock, np.clip(eta, -300, 300))
 
     def _hazard_function(
-        self, rows: NewRows, clock: Clock | None, beta: Array, aged: Aged
+        self, rows: NewRows, clock: Clock | None, beta: Array, aged: AgedRiskSets
     ) -> RowHazard:
         ageing, baseline = (
             self._ageing(rows, clock, beta),

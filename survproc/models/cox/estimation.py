@@ -15,7 +15,12 @@ from survproc.engine.newton import Derivatives, Maximum, Objective, approach, ma
 from survproc.engine.risksets import RiskSets
 from survproc.errors import DataError
 from survproc.models.cox.exact import ExactLikelihood
-from survproc.models.cox.likelihood import Moments, PartialLikelihood, Rows, SplitLikelihood
+from survproc.models.cox.likelihood import (
+    PartialLikelihood,
+    RiskSetMoments,
+    ScoredRows,
+    SplitLikelihood,
+)
 
 # A step may change a linear predictor by this much, or by as much as the largest one so far.
 _TRUSTED_CHANGE = 8.0
@@ -44,7 +49,7 @@ class Scaling:
 
 
 @dataclass(frozen=True)
-class CoxProblem:
+class CoxObjective:
     likelihood: PartialLikelihood
     exact: bool
 
@@ -64,10 +69,10 @@ class CoxProblem:
         """The score of each independent unit."""
         objective = self.objective
         if not isinstance(objective, SplitLikelihood):
-            return sample.unit_totals(Moments(self.likelihood, beta).scores())
+            return sample.unit_totals(RiskSetMoments(self.likelihood, beta).scores())
         steps, scores = objective.steps(beta), np.empty_like(self.likelihood.x)
         for rows in blocks(len(scores), 1, max(1 << 13, 2 * len(steps.hazard))):
-            scores[rows] = Rows(self.likelihood.take(rows), beta, 0.0).scores(steps)
+            scores[rows] = ScoredRows(self.likelihood.take(rows), beta, 0.0).scores(steps)
         return sample.unit_totals(scores)
 
 
@@ -100,10 +105,10 @@ def search(
     )
 
 
-def estimate(sample: Sample, ties: str, max_iter: int) -> tuple[CoxProblem, Scaling, Maximum]:
+def estimate(sample: Sample, ties: str, max_iter: int) -> tuple[CoxObjective, Scaling, Maximum]:
     """Drop the redundant columns and maximise over the rest."""
     model, scaling = standardised_likelihood(sample, ties)
-    problem, rows = CoxProblem(model, ties == "exact"), _pilot_rows(sample)
+    problem, rows = CoxObjective(model, ties == "exact"), _pilot_rows(sample)
     if rows is not None and not problem.exact:
         risk = RiskSets.build(
             sample.grid.take(rows),
@@ -185,7 +190,9 @@ def pilot_start(
     )
 
 
-def profile_limits(problem: CoxProblem, maximum: Maximum, column: int, alpha: float) -> list[float]:
+def profile_limits(
+    problem: CoxObjective, maximum: Maximum, column: int, alpha: float
+) -> list[float]:
     """Where the profile likelihood of a standardised coefficient has fallen far enough."""
     from scipy import optimize
 

@@ -73,15 +73,15 @@ def fit_cox(
             'ties="exact" sums over sets of rows, so a single row has no weight or score of its '
             'own. For weights, clusters or repeated events use ties="efron", or pass robust=False.'
         )
-    problem, scaling, maximum = estimate(sample, ties, max_iter)
-    scores = problem.unit_scores(sample, maximum.params) if robust else None
+    objective, scaling, maximum = estimate(sample, ties, max_iter)
+    scores = objective.unit_scores(sample, maximum.params) if robust else None
     fields = estimates(
         sample.predictors.design.names,
         scaling,
         maximum,
         None if scores is None else scores.T @ scores,
     )
-    return CoxFit(alpha=alpha, ties=ties, _sample=sample, _problem=problem, **fields)
+    return CoxFit(alpha=alpha, ties=ties, _sample=sample, _problem=objective, **fields)
 
 
 def estimates(

@@ -9,7 +9,7 @@ from survproc.engine.arrays import Array, ratio, scatter
 from survproc.engine.risksets import tied_draws
 from survproc.engine.row_paths import RowPaths
 from survproc.engine.times import dense_ranks
-from survproc.models.cox.likelihood import Moments
+from survproc.models.cox.likelihood import RiskSetMoments
 from survproc.results.intensity import Linearisation
 
 
@@ -17,7 +17,7 @@ from survproc.results.intensity import Linearisation
 class ProportionalIntensity:
     """``inverse`` is the inverse information; it is empty when there are no coefficients."""
 
-    moments: Moments
+    moments: RiskSetMoments
     stratum: Array
     inverse: Array
     clock: str | None = None
@@ -87,8 +87,8 @@ class ProportionalIntensity:
         slope = np.array(
             [scatter(period, len(times) + 1, x[rows], residuals)[:-1] for x in weighted_x.T]
         )
-        count += score * model.add_at_ties(np.zeros_like(count), own.steps.relief[:, None])
-        centre += score * model.add_at_ties(np.zeros_like(centre), columns.steps.relief_slope)
+        count += score * model.add_at_ties(np.zeros_like(count), own.steps.tie_discount[:, None])
+        centre += score * model.add_at_ties(np.zeros_like(centre), columns.steps.tie_discount_slope)
         martingale = RowPaths(risk, self.stratum, count, score, own.steps.hazard[:, None, None])
         baseline = RowPaths(risk, self.stratum, centre, score, columns.steps.hazard_slope[:, None])
         strata = np.arange(len(risk.strata))[:, None]

@@ -23,7 +23,7 @@ from survproc.engine.newton import Derivatives
 from survproc.engine.risksets import RiskSets
 
 
-class Totals(NamedTuple):
+class RiskSetTotals(NamedTuple):
     """Sums over rows: η of the events, and weighted risk scores at risk and among tied events.
 
     The last three are the same with x in place of η or of one, and may be left out.
@@ -38,7 +38,7 @@ class Totals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Slots:
+class SlotEvents:
     """The weight of events at each slot; and those slots that Efron's rule applies to, with counts."""
 
     events: Array
@@ -46,7 +46,7 @@ class Slots:
     counts: Array
 
     @classmethod
-    def of(cls, events: Array, counts: Array, *, efron: bool) -> "Slots":
+    def of(cls, events: Array, counts: Array, *, efron: bool) -> "SlotEvents":
         tied = np.flatnonzero(counts > 1 if efron else ())
         return cls(events, tied, counts[tied].astype(np.intp))
 
@@ -75,17 +75,19 @@ class Slots:
         return np.hstack(sums) / self.counts
 
 
-class Steps:
+class BaselineSteps:
     """The baseline at one value of the coefficients, for a risk score of one.
 
     Attributes
     ----------
     hazard : (slots,) its jumps.
-    relief : (tied slots,) the part of a jump that a tied row escapes by leaving before the last step.
+    tie_discount : (tied slots,) the part of a jump that a tied row escapes by leaving before the last step.
     mean : (slots, p) the mean of x over the risk set, weighted by risk score, if x was summed.
     """
 
-    def __init__(self, slots: Slots, totals: Totals, averages: Array | None = None) -> None:
+    def __init__(
+        self, slots: SlotEvents, totals: RiskSetTotals, averages: Array | None = None
+    ) -> None:
         self.slots, self.totals, tied = slots, totals, slots.tied
         self.total = totals.at_risk
         self.hazard = slots.events / self.total
@@ -94,7 +96,7 @@ class Steps:
             self.averages = slots.step_averages(
                 totals.tied / self.total[tied], every=totals.event_x is not None
             )
-        self.relief = self.hazard[tied] * self.averages[1]
+        self.tie_discount = self.hazard[tied] * self.averages[1]
         self.hazard[tied] *= self.averages[0]
         if totals.at_risk_x is not None:
             self.mean = np.divide(totals.at_risk_x, self.total[:, None], out=totals.at_risk_x)
@@ -116,11 +118,11 @@ class Steps:
     def score(self) -> Array:
         return self.totals.event_x - self.slots.events @ self.event_mean
 
-    def mean_squares(self, emphasis: Array | float = 1.0) -> Array:
+    def mean_squares(self, time_weight: Array | float = 1.0) -> Array:
         """The sum over events of the outer product of the risk-set mean."""
         tied, weights, (uu, fuu, ffuu) = (
             self.slots.tied,
-            self.slots.events * emphasis,
+            self.slots.events * time_weight,
             self.averages[2:5],
         )
         at_ties = weights[tied]
@@ -151,7 +153,7 @@ class Steps:
         return slope
 
     @cached_property
-    def relief_slope(self) -> Array:
+    def tie_discount_slope(self) -> Array:
         return self._blend(3) * (self.slots.events / self.total)[self.slots.tied, None]
 
     @cached_property
@@ -170,7 +172,7 @@ class PartialLikelihood:
     x: Array
     weights: Array
     offset: Array
-    slots: Slots
+    slots: SlotEvents
 
     @classmethod
     def build(
@@ -178,7 +180,7 @@ class PartialLikelihood:
     ) -> "PartialLikelihood":
         counts = np.bincount(risk.last.compress(risk.event), minlength=risk.size + 1)[1:]
         events = risk.sum_events(weights) if (weights != 1).any() else counts.astype(float)
-        return cls(risk, x, weights, offset, Slots.of(events, counts, efron=efron))
+        return cls(risk, x, weights, offset, SlotEvents.of(events, counts, efron=efron))
 
     def take(self, rows: slice) -> "PartialLikelihood":
         parts = self.x[rows], self.weights[rows], self.offset[rows]
@@ -214,16 +216,18 @@ class PartialLikelihood:
             tied
         ) else None
 
-    def integral(self, increments: Array, relief: Array, magnitude: Array) -> Array:
-        """Each row's total of the increments, less the relief of its slot if it is a tied event."""
+    def integral(self, increments: Array, tie_discount: Array, magnitude: Array) -> Array:
+        """Each row's total of the increments, less the tie_discount of its slot if it is a tied event."""
         running = self.risk.running(increments)
         table = (
-            np.concatenate([running, running[self.slots.tied] - relief]) if len(relief) else running
+            np.concatenate([running, running[self.slots.tied] - tie_discount])
+            if len(tie_discount)
+            else running
         )
         totals = table.take(self._bins, axis=0)
         redone = self.risk.subtract_before_entry(totals, running, increments, magnitude)
         tied = redone[self._bins[redone] > self.risk.size]
-        totals[tied] -= relief[self._bins[tied] - (self.risk.size + 1)]
+        totals[tied] -= tie_discount[self._bins[tied] - (self.risk.size + 1)]
         return totals
 
     def add_at_ties(self, out: Array, values: Array) -> Array:
@@ -233,25 +237,27 @@ class PartialLikelihood:
             out[rows] += values.take(self._bins[rows] - (self.risk.size + 1), axis=0)
         return out
 
-    def unshifted(self, beta: Array) -> "Rows":
+    def unshifted(self, beta: Array) -> "ScoredRows":
         """The rows at these coefficients; the latest are kept, for the next stage to use again."""
         latest = vars(self).get("_latest")
         if latest is None or not np.array_equal(latest[0], beta):
             # The copy has the same arrays, and keeps the rows from holding their holder.
             _ = self._bins, self.event_weights, self.has_offset, self.has_weights
             vars(self).pop("_latest", None)
-            latest = vars(self)["_latest"] = beta.copy(), Rows(copy(self), beta, 0.0)
+            latest = vars(self)["_latest"] = beta.copy(), ScoredRows(copy(self), beta, 0.0)
         return latest[1]
 
     def __call__(self, beta: Array) -> Derivatives:
-        return Moments(self, beta).derivatives()
+        return RiskSetMoments(self, beta).derivatives()
 
     def score(self, beta: Array) -> Array:
-        rows = Rows(self, beta)
-        return rows.products(Steps(self.slots, rows.totals(means=False)), information=False)[0]
+        rows = ScoredRows(self, beta)
+        return rows.products(
+            BaselineSteps(self.slots, rows.totals(means=False)), information=False
+        )[0]
 
 
-class Rows:
+class ScoredRows:
     """The rows at one value of the coefficients. ``risk_score`` is exp(η − shift)."""
 
     def __init__(self, model: PartialLikelihood, beta: Array, shift: float | None = None) -> None:
@@ -268,70 +274,73 @@ class Rows:
     def x_totals(self, x: Array) -> tuple[Array, Array, Array | None]:
         return self.model.event_weights @ x, *self.model.sums(self.weighted, x)
 
-    def totals(self, *, means: bool) -> Totals:
+    def totals(self, *, means: bool) -> RiskSetTotals:
         of_x = self.x_totals(self.model.x) if means else ()
-        return Totals(self._event_eta, *self.model.sums(self.weighted), *of_x)
+        return RiskSetTotals(self._event_eta, *self.model.sums(self.weighted), *of_x)
 
-    def exposure(self, steps: Any, emphasis: Array | None = None) -> Array:
+    def exposure(self, steps: Any, time_weight: Array | None = None) -> Array:
         """Each row's integral of the baseline, with an optional factor at each slot."""
-        hazard, relief = steps.hazard, steps.relief
-        if emphasis is not None:
-            hazard, relief = hazard * emphasis, relief * emphasis[self.model.slots.tied]
-        return self.model.integral(hazard, relief, steps.hazard)
+        hazard, tie_discount = steps.hazard, steps.tie_discount
+        if time_weight is not None:
+            hazard, tie_discount = (
+                hazard * time_weight,
+                tie_discount * time_weight[self.model.slots.tied],
+            )
+        return self.model.integral(hazard, tie_discount, steps.hazard)
 
     def products(
-        self, steps: Any, emphasis: Array | None = None, *, information: bool = True
+        self, steps: Any, time_weight: Array | None = None, *, information: bool = True
     ) -> tuple[Array, Any]:
         """The score, and the gross information: the Gram matrix of x weighted by expected events."""
-        model, expected = self.model, self.weighted * self.exposure(steps, emphasis)
+        model, expected = self.model, self.weighted * self.exposure(steps, time_weight)
         observed = (
             model.event_weights
-            if emphasis is None
-            else model.weights * model.risk.at_events(emphasis)
+            if time_weight is None
+            else model.weights * model.risk.at_events(time_weight)
         )
         score = (observed - expected) @ model.x
         return score, gram(model.x, expected) if information else None
 
-    def expected_slope(self, steps: Steps, emphasis: Array | None = None) -> Array:
+    def expected_slope(self, steps: BaselineSteps, time_weight: Array | None = None) -> Array:
         """The derivative of each row's expected events, with the baseline following along."""
         model = self.model
-        factor = np.ones((model.risk.size, 1)) if emphasis is None else emphasis[:, None]
-        slope = model.x * self.exposure(steps, emphasis)[:, None]
-        relief = steps.relief_slope * factor[model.slots.tied]
-        slope -= model.integral(steps.hazard_slope * factor, relief, steps.hazard)
+        factor = np.ones((model.risk.size, 1)) if time_weight is None else time_weight[:, None]
+        slope = model.x * self.exposure(steps, time_weight)[:, None]
+        tie_discount = steps.tie_discount_slope * factor[model.slots.tied]
+        slope -= model.integral(steps.hazard_slope * factor, tie_discount, steps.hazard)
         slope *= self.risk_score[:, None]
         return slope
 
-    def schoenfeld(self, steps: Steps) -> Array:
+    def schoenfeld(self, steps: BaselineSteps) -> Array:
         """x less its expectation, for each event in row order."""
         risk = self.model.risk
         return self.model.x.take(risk.event_rows, axis=0) - steps.event_mean.take(
             risk.event_slots, axis=0
         )
 
-    def scores(self, steps: Steps, emphasis: Array | None = None) -> Array:
+    def scores(self, steps: BaselineSteps, time_weight: Array | None = None) -> Array:
         """Each row's share of the score, before weighting, with an optional factor at each slot."""
-        risk, scores = self.model.risk, self.expected_slope(steps, emphasis)
+        risk, scores = self.model.risk, self.expected_slope(steps, time_weight)
         residuals = self.model.x * risk.event[:, None] - risk.at_events(steps.event_mean)
-        if emphasis is not None:
-            residuals *= risk.at_events(emphasis)[:, None]
+        if time_weight is not None:
+            residuals *= risk.at_events(time_weight)[:, None]
         return np.subtract(residuals, scores, out=scores)
 
 
-class Moments:
+class RiskSetMoments:
     """All the rows together with the baseline that they give."""
 
     def __init__(self, model: PartialLikelihood, beta: Array) -> None:
-        self.model, self.rows = model, Rows(model, beta)
-        self.steps = Steps(model.slots, self.rows.totals(means=True))
+        self.model, self.rows = model, ScoredRows(model, beta)
+        self.steps = BaselineSteps(model.slots, self.rows.totals(means=True))
 
-    def of_columns(self, columns: Array) -> "Moments":
+    def of_columns(self, columns: Array) -> "RiskSetMoments":
         """The same risk sets, with means and slopes taken of other columns than x."""
         other = copy(self)
         other.rows = copy(self.rows)
         other.model = other.rows.model = replace(self.model, x=columns)
-        totals = Totals(*self.steps.totals[:3], *self.rows.x_totals(columns))
-        other.steps = Steps(self.model.slots, totals, self.steps.averages)
+        totals = RiskSetTotals(*self.steps.totals[:3], *self.rows.x_totals(columns))
+        other.steps = BaselineSteps(self.model.slots, totals, self.steps.averages)
         return other
 
     def derivatives(self) -> Derivatives:
@@ -341,15 +350,15 @@ class Moments:
     def expected(self) -> Array:
         return self.rows.risk_score * self.rows.exposure(self.steps)
 
-    def scores(self, emphasis: Array | None = None) -> Array:
-        return self.rows.scores(self.steps, emphasis)
+    def scores(self, time_weight: Array | None = None) -> Array:
+        return self.rows.scores(self.steps, time_weight)
 
 
-class Jumps(NamedTuple):
-    """As much of `Steps` as rows need for their expected events."""
+class HazardIncrements(NamedTuple):
+    """As much of `BaselineSteps` as rows need for their expected events."""
 
     hazard: Array
-    relief: Array
+    tie_discount: Array
 
 
 @dataclass(frozen=True)
@@ -359,7 +368,7 @@ class SplitLikelihood:
     No part knows the largest η, so there is no shift: centred covariates leave room for ±700.
     """
 
-    slots: Slots
+    slots: SlotEvents
     over_rows: Callable[[Callable[[PartialLikelihood], Any]], Any]
 
     @classmethod
@@ -372,18 +381,23 @@ class SplitLikelihood:
         parts = [model.take(part) for part in blocks(rows, 1, -(-rows // (rows // size)))]
         return cls(model.slots, lambda function: add_all(map(function, parts)))
 
-    def steps(self, beta: Array, *, means: bool = True) -> Steps:
-        return Steps(
+    def steps(self, beta: Array, *, means: bool = True) -> BaselineSteps:
+        return BaselineSteps(
             self.slots,
-            Totals(*self.over_rows(lambda part: part.unshifted(beta).totals(means=means))),
+            RiskSetTotals(*self.over_rows(lambda part: part.unshifted(beta).totals(means=means))),
         )
 
     def products(
-        self, beta: Array, steps: Steps, emphasis: Array | None = None, *, information: bool = True
+        self,
+        beta: Array,
+        steps: BaselineSteps,
+        time_weight: Array | None = None,
+        *,
+        information: bool = True,
     ) -> tuple[Array, Any]:
-        jumps = Jumps(steps.hazard, steps.relief)
+        jumps = HazardIncrements(steps.hazard, steps.tie_discount)
         return self.over_rows(
-            lambda part: part.unshifted(beta).products(jumps, emphasis, information=information)
+            lambda part: part.unshifted(beta).products(jumps, time_weight, information=information)
         )
 
     def __call__(self, beta: Array) -> Derivatives:

@@ -13,9 +13,9 @@ from survproc.engine.arrays import Array
 from survproc.engine.linalg import matrix_root, positive_inverse, quadratic_form, spans
 from survproc.engine.newton import Derivatives, Maximum
 from survproc.errors import DataError, check_alpha, check_choice
-from survproc.models.cox.estimation import CoxProblem, Scaling, profile_limits
+from survproc.models.cox.estimation import CoxObjective, Scaling, profile_limits
 from survproc.models.cox.intensity import ProportionalIntensity
-from survproc.models.cox.likelihood import Moments, Steps
+from survproc.models.cox.likelihood import BaselineSteps, RiskSetMoments
 from survproc.models.cox.prediction import Baseline, PredictedJumps
 from survproc.results.base import result
 from survproc.results.curves import Curves
@@ -56,7 +56,7 @@ class CoxFit(LikelihoodRegression):
     """
 
     ties: str
-    _problem: CoxProblem
+    _problem: CoxObjective
     _scaling: Scaling
     _maximum: Maximum
 
@@ -67,8 +67,8 @@ class CoxFit(LikelihoodRegression):
     )
 
     @cached_property
-    def _moments(self) -> Moments:
-        return Moments(self._problem.likelihood, self._maximum.params)
+    def _moments(self) -> RiskSetMoments:
+        return RiskSetMoments(self._problem.likelihood, self._maximum.params)
 
     @cached_property
     def _null(self) -> Derivatives:
@@ -194,7 +194,7 @@ class CoxFit(LikelihoodRegression):
             Timeline.of(self._sample), self._moments.steps, self._moments.rows.shift
         )
 
-    def _baseline_from(self, timeline: Timeline, steps: Steps, shift: float) -> Baseline:
+    def _baseline_from(self, timeline: Timeline, steps: BaselineSteps, shift: float) -> Baseline:
         scales = self._scaling.scales
         cov = (self._cov * scales * scales[:, None])[np.ix_(self._estimable, self._estimable)]
         return Baseline(

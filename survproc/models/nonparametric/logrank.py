@@ -60,40 +60,42 @@ class Weighting:
 
 
 @dataclass(frozen=True)
-class Pooled:
+class PooledHazard:
     """What the groups would do at each slot if they shared one hazard."""
 
     at_risk: Array
     events: Array
     share: Array
-    emphasis: Array
+    time_weight: Array
     observed: Array
 
     @classmethod
-    def of(cls, risk: RiskSets, group: Array, weights: Array, weighting: Weighting) -> "Pooled":
+    def of(
+        cls, risk: RiskSets, group: Array, weights: Array, weighting: Weighting
+    ) -> "PooledHazard":
         k = group.max() + 1
         by_group = np.column_stack(
             [risk.take(group == g).sum(weights[group == g]) for g in range(k)]
         )
         at_risk, events = by_group.sum(axis=1), risk.sum_events(weights)
-        emphasis = weighting.at(risk, at_risk, events / at_risk)
-        observed = scatter(group, k, weights * risk.at_events(emphasis))
-        return cls(at_risk, events, by_group / at_risk[:, None], emphasis, observed)
+        time_weight = weighting.at(risk, at_risk, events / at_risk)
+        observed = scatter(group, k, weights * risk.at_events(time_weight))
+        return cls(at_risk, events, by_group / at_risk[:, None], time_weight, observed)
 
     def expected(self, power: int = 1) -> Array:
         """With power 2 it is the size of the variance before any cancellation."""
-        return (self.emphasis**power * self.events) @ self.share
+        return (self.time_weight**power * self.events) @ self.share
 
     def hypergeometric(self) -> Array:
-        spread = self.emphasis**2 * tied_draws(self.at_risk, self.events)
+        spread = self.time_weight**2 * tied_draws(self.at_risk, self.events)
         return np.diag(spread @ self.share) - gram(self.share, spread)
 
     def sandwich(self, risk: RiskSets, group: Array, weights: Array, units: Array) -> Array:
         """The share of these rows, which hold whole units, in the robust covariance."""
-        hazard, shares = self.events / self.at_risk, self.emphasis[:, None] * self.share
+        hazard, shares = self.events / self.at_risk, self.time_weight[:, None] * self.share
         scores = risk.integrate(hazard[:, None] * shares) - risk.at_events(shares)
-        scores[np.arange(len(group)), group] += risk.at_events(self.emphasis) - risk.integrate(
-            self.emphasis * hazard
+        scores[np.arange(len(group)), group] += risk.at_events(self.time_weight) - risk.integrate(
+            self.time_weight * hazard
         )
         totals = scatter(units, units.max() + 1, weights, scores)
         return totals.T @ totals
@@ -101,17 +103,17 @@ class Pooled:
 
 def _compare(
     sample: Sample, rows: Array, group: Array, weighting: Weighting, robust: bool
-) -> tuple[Pooled, Array]:
+) -> tuple[PooledHazard, Array]:
     """The expectation for some rows, and the covariance of observed minus expected."""
     weights, event = sample.weights[rows], sample.response.event[rows]
     risk = RiskSets.build(sample.grid.take(rows), event, sample.stratum[rows], sample.n_strata)
-    pooled = Pooled.of(risk, group, weights, weighting)
+    pooled = PooledHazard.of(risk, group, weights, weighting)
     return pooled, pooled.sandwich(
         risk, group, weights, sample.unit_codes[rows]
     ) if robust else pooled.hypergeometric()
 
 
-def _statistic(pooled: Pooled, covariance: Array, contrast: Array) -> tuple[float, int]:
+def _statistic(pooled: PooledHazard, covariance: Array, contrast: Array) -> tuple[float, int]:
     difference, covariance = (
         contrast @ (pooled.observed - pooled.expected()),
         contrast @ covariance @ contrast.T,
@@ -214,7 +216,7 @@ def logrank(
 
 def logrank_result(
     sample: Sample,
-    pooled: Pooled,
+    pooled: PooledHazard,
     covariance: Array,
     rows: Array,
     scheme: Weighting,

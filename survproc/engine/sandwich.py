@@ -1,0 +1,16 @@
+"""The robust covariance of estimates that solve an estimating equation (Huber, 1967)."""
+
+from survproc.engine.arrays import Array
+
+
+def meat(unit_scores: Array) -> Array:
+    """B = Σ U Uᵀ, where each row is the score U of one independent unit.
+
+    It adds up over any partition that keeps the units whole.
+    """
+    return unit_scores.T @ unit_scores
+
+
+def sandwich(bread: Array, filling: Array) -> Array:
+    """V = A⁻¹ B A⁻ᵀ, where ``bread`` is A⁻¹, the inverse slope of the score, and B the `meat`."""
+    return bread @ filling @ bread.T
