@@ -1,29 +1,30 @@
 """Survival and reliability analysis built on counting processes."""
 
 from survproc import datasets, diagnostics, reliability, simulate
+from survproc.api.aft import aft, bayes_aft, buckley_james, compare_distributions, rank_aft
+from survproc.api.comparisons import logrank, pairwise_logrank
+from survproc.api.curves import (
+    kaplan_meier,
+    life_table,
+    life_table_from_counts,
+    mean_cumulative,
+    nelson_aalen,
+    turnbull,
+)
+from survproc.api.loading import load
+from survproc.api.regression import aalen, counting_process, cox
 from survproc.data.episodes import gaps_to_calendar, merge_episodes, split_episodes
 from survproc.data.files import read_table
 from survproc.diagnostics.overview import diagnose
 from survproc.errors import ConvergenceWarning, DataError
-from survproc.models.additive.fit import aalen
 from survproc.models.additive.result import AalenFit
-from survproc.models.aft.bayes import bayes_aft
 from survproc.models.aft.bayes_result import BayesAFTFit
-from survproc.models.aft.buckley_james import buckley_james
-from survproc.models.aft.fit import aft, compare_distributions
-from survproc.models.aft.rank import rank_aft
 from survproc.models.aft.result import AFTFit
-from survproc.models.aft.semiparametric import SemiparametricAFTFit
-from survproc.models.cox.fit import cox
+from survproc.models.aft.semiparametric_result import SemiparametricAFTFit
 from survproc.models.cox.result import CoxFit
-from survproc.models.nonparametric.life_table import life_table, life_table_from_counts
-from survproc.models.nonparametric.logrank import logrank, pairwise_logrank
-from survproc.models.nonparametric.product_limit import kaplan_meier, mean_cumulative, nelson_aalen
-from survproc.models.nonparametric.turnbull import turnbull
 from survproc.results.curves import Curves
 from survproc.results.hypothesis import HypothesisTest
-from survproc.results.process import CountingProcess, counting_process
-from survproc.storage.archive import load
+from survproc.results.process import CountingProcess
 
 __version__ = "0.1.0"
 

@@ -5,21 +5,22 @@ boolean and one numeric field. `predict` gives a risk score that rises with risk
 concordance, and ``result_`` holds the full fit.
 """
 
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from survproc.data.reading import read_sample
+from survproc.api.aft import aft
+from survproc.api.regression import aalen, cox
+from survproc.data.reading import DataOptions, read_sample
 from survproc.data.tables import Table
 from survproc.engine.arrays import Array
 from survproc.engine.concordance import concordance
 from survproc.errors import DataError
-from survproc.models.additive.fit import aalen
-from survproc.models.aft.fit import aft
-from survproc.models.cox.fit import cox
+from survproc.results.contract import Model
+from survproc.results.fit import fitted_model
 
 __all__ = ["AFTEstimator", "AalenEstimator", "CoxEstimator"]
 
@@ -88,10 +89,13 @@ class _Estimator(BaseEstimator):
         """Harrell's concordance, within strata, among the complete rows."""
         frame, scores = _features(X), self.predict(X)
         strata = "".join(
-            f" + strata({by.source})" for by in self.result_._sample.predictors.strata_by
+            f" + strata({by.source})"
+            for by in cast(Model, fitted_model(self.result_)).source.predictors.strata_by
         )
         left, data = _with_outcomes(frame.assign(_score=scores), y)
-        sample = read_sample(f"{left} ~ _score{strata}", data, "covariates", sample_weight)
+        sample = read_sample(
+            f"{left} ~ _score{strata}", data, "covariates", DataOptions(weights=sample_weight)
+        )
         return concordance(sample.risk, sample.x[:, 0], sample.weights)[0]
 
     def __sklearn_tags__(self) -> Any:

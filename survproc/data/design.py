@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from survproc.data.expressions import Categories, Expression
+from survproc.data.expressions import Expression
+from survproc.data.functions import Categories
 from survproc.data.groups import codes_among, factorize
 from survproc.data.tables import Table, listing
 from survproc.data.values import is_text, mostly_numbers, numbers, require_finite
@@ -76,6 +77,8 @@ class Term:
             ]
             # In Patsy's column order the leftmost factor varies fastest.
             for columns in itertools.product(*reversed(parts)):
+                if position == out.shape[1]:
+                    raise DataError(f"{self.name} gives more columns than it did in the fit.")
                 out[:, position] = columns[0] if columns else 1.0
                 for column in columns[1:]:
                     out[:, position] *= column

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from survproc.data.groups import codes_among, factorize
-from survproc.data.tables import Table, listing
+from survproc.data.tables import Table, TableLike, Times, listing
 from survproc.data.values import durations, event_flags, number_list, require_finite
 from survproc.engine.arrays import Array, expand_ranges
 from survproc.engine.segments import Segments
@@ -35,8 +35,8 @@ def _identifiers(table: Table, id: str) -> pd.Series:
 
 
 def split_episodes(
-    data: Any,
-    cuts: Any,
+    data: TableLike,
+    cuts: Times,
     *,
     stop: str,
     event: str,
@@ -110,7 +110,12 @@ def split_episodes(
 
 
 def gaps_to_calendar(
-    data: Any, *, gap: str, id: str | None = None, event: str | None = None, time_unit: str = "days"
+    data: TableLike,
+    *,
+    gap: str,
+    id: str | None = None,
+    event: str | None = None,
+    time_unit: str = "days",
 ) -> pd.DataFrame:
     """Turn the gaps between a unit's failures into start-stop rows on one clock.
 
@@ -265,7 +270,7 @@ def merge_episodes(
 class _Log:
     """A table of time-stamped rows about known subjects."""
 
-    def __init__(self, data: Any, subjects: pd.Index, id: str, time: str, unit: str) -> None:
+    def __init__(self, data: TableLike, subjects: pd.Index, id: str, time: str, unit: str) -> None:
         self.table = Table(data)
         self.subject = codes_among(subjects, _identifiers(self.table, id))
         self.table.refuse(self.subject < 0, f"{id} is not in the baseline table", "Add or drop it.")

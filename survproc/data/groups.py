@@ -1,7 +1,7 @@
 """Rows sorted into groups by the values of one or more columns: strata, curves, ids, clusters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -64,6 +64,9 @@ class Groups:
         mine, theirs = np.divmod(pairs, len(other))
         keys = (*(key[mine] for key in self.keys), *(key[theirs] for key in other.keys))
         return Groups(self.names + other.names, self.levels + other.levels, keys, codes)
+
+    def without_rows(self) -> "Groups":
+        return replace(self, codes=self.codes[:0])
 
     def __len__(self) -> int:
         return len(self.keys[0])

@@ -1,8 +1,7 @@
 """New rows as stretches of covariate paths, for predicted curves."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +9,9 @@ import pandas as pd
 from survproc.data.expressions import Expression
 from survproc.data.groups import Groups
 from survproc.data.predictors import NewRows, Predictors, columns_of, complete_rows
-from survproc.data.sample import Sample
-from survproc.data.tables import Table
+from survproc.data.sample import Sample, in_memory
+from survproc.data.source import Source
+from survproc.data.tables import ColumnLike, Table, TableLike
 from survproc.data.values import durations
 from survproc.engine.arrays import Array
 from survproc.engine.times import nudge_onto
@@ -26,51 +26,57 @@ class Paths:
     """
 
     rows: NewRows
-    labels: Sequence[Any]
+    labels: Sequence[Hashable]
     curve: Array
     start: Array
     stop: Array
     order: Array
 
     @classmethod
-    def at_zero(cls, sample: Sample) -> "Paths":
+    def at_zero(cls, source: Source) -> "Paths":
         """One path for each stratum, with all covariates and the offset at zero."""
-        count = sample.n_strata
-        each, forever, index = np.arange(count), np.full(count, np.inf), pd.RangeIndex(count)
-        x = np.zeros((count, len(sample.predictors.design.names)))
-        rows = NewRows(Table({}), x, np.zeros(count), each, np.ones(count, dtype=bool), index)
-        labels = ["baseline"] if sample.strata is None else sample.strata.labels
-        return cls(rows, labels, each, -forever, forever, each)
+        count = source.n_strata
+        x = np.zeros((count, len(source.predictors.design.names)))
+        complete = np.ones(count, dtype=bool)
+        rows = NewRows(
+            Table({}), x, np.zeros(count), np.arange(count), complete, pd.RangeIndex(count)
+        )
+        return cls.unchanging(rows, ["baseline"] if source.strata is None else source.strata.labels)
+
+    @classmethod
+    def unchanging(cls, rows: NewRows, labels: Sequence[Hashable]) -> "Paths":
+        """Each row is a path of its own, whose covariates hold for ever."""
+        curve = np.flatnonzero(rows.complete)
+        forever = np.full(len(curve), np.inf)
+        return cls(rows, labels, curve, -forever, forever, np.arange(len(curve)))
 
     @classmethod
     def of_sample(cls, sample: Sample) -> "Paths":
         """The fitted rows, joined by id."""
-        response, count, table = sample.response, len(sample), sample.table
-        rows = NewRows(
-            table, sample.x, sample.offset, sample.stratum, np.ones(count, bool), table.index
+        response = sample.response
+        start = np.full(len(sample), -np.inf) if response.start is None else response.start
+        curve = np.arange(len(sample)) if sample.ids is None else sample.ids.codes
+        labels = sample.table.index if sample.ids is None else sample.ids.index
+        return cls(
+            sample.as_new_rows(), labels, curve, start, response.stop, np.lexsort((start, curve))
         )
-        start = np.full(count, -np.inf) if response.start is None else response.start
-        curve, labels = np.arange(count), table.index
-        if sample.ids is not None:
-            curve, labels = sample.ids.codes, sample.ids.index
-        return cls(rows, labels, curve, start, response.stop, np.lexsort((start, curve)))
 
     @property
     def broken(self) -> Array:
         return np.bincount(self.curve, minlength=len(self.labels)) == 0
 
 
-def read_paths(sample: Sample, new: Any, id: Any, *, gaps: bool = False) -> Paths:
-    """Without ``id``, each row is a path of its own whose covariates never change."""
-    table = sample.table.fork() if new is None else Table(new)
-    times = {role: by for role, by in sample.response_by.items() if role in ("start", "stop")}
-    return paths_through(sample.predictors, table, id, times, sample.response.time_unit, gaps=gaps)
+def read_paths(source: Source, new: TableLike, id: ColumnLike, *, gaps: bool = False) -> Paths:
+    """Without ``id``, each row is a path of its own. None stands for the source's own rows."""
+    table = in_memory(source).table.fork() if new is None else Table(new)
+    times = {role: by for role, by in source.response_by.items() if role in ("start", "stop")}
+    return paths_through(source.predictors, table, id, times, source.time_unit, gaps=gaps)
 
 
 def paths_through(
     predictors: Predictors,
     table: Table,
-    id: Any,
+    id: ColumnLike,
     times: dict[str, Expression],
     time_unit: str | None,
     *,
@@ -81,10 +87,7 @@ def paths_through(
     ``gaps`` allows spells off risk between the rows of a path.
     """
     if id is None:
-        rows = predictors.apply(table)
-        curve = np.flatnonzero(rows.complete)
-        forever = np.full(len(curve), np.inf)
-        return Paths(rows, table.index.tolist(), curve, -forever, forever, np.arange(len(curve)))
+        return Paths.unchanging(predictors.apply(table), table.index.tolist())
 
     if "start" not in times:
         times = {role: Expression.bind(role, table, {}) for role in ("start", "stop")}

@@ -1,7 +1,7 @@
 """The right side of a fitted formula, which can be applied to new rows."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,12 @@ import pandas as pd
 from survproc.data.design import Design
 from survproc.data.expressions import Expression
 from survproc.data.groups import Groups
-from survproc.data.tables import Table
+from survproc.data.tables import Table, TableLike
 from survproc.data.values import numbers, require_finite
 from survproc.engine.arrays import Array
 
 
-def columns_of(expressions: Any) -> list[str]:
+def columns_of(expressions: Iterable[Expression]) -> list[str]:
     return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
 
 
@@ -44,6 +44,8 @@ class NewRows:
     stratum: Array
     complete: Array
     index: pd.Index
+    # The matrices of `Predictors.further`, by name.
+    further: dict[str, Array] = field(default_factory=dict)
 
     def restore(self, values: Array) -> Array:
         """Put values back among all rows, with NaN for the incomplete ones."""
@@ -60,28 +62,49 @@ class Predictors:
     offsets: tuple[Expression, ...]
     strata_by: tuple[Expression, ...]
     strata: Groups | None
-    # Columns that other parts of the model read, such as a formula for the scale.
-    further: tuple[str, ...] = ()
+    # Other designs of the model by name, such as that of a formula for the scale.
+    further: dict[str, Design] = field(default_factory=dict)
 
     @classmethod
     def none(cls) -> "Predictors":
         return cls(Design({}, (), ()), (), (), None)
 
+    def without_rows(self) -> "Predictors":
+        return replace(self, strata=self.strata and self.strata.without_rows())
+
+    @property
+    def _further_columns(self) -> list[str]:
+        return [name for design in self.further.values() for name in design.columns]
+
     @property
     def columns(self) -> list[str]:
         read = self.design.columns + columns_of(self.offsets + self.strata_by)
-        return list(dict.fromkeys([*read, *self.further]))
+        return list(dict.fromkeys(read + self._further_columns))
 
-    def apply(self, new: Any, *, need_strata: bool = True) -> NewRows:
-        """Code new rows as the fitted ones were."""
+    def apply(self, new: TableLike, *, linear_only: bool = False) -> NewRows:
+        """Code new rows as the fitted ones were.
+
+        A linear predictor needs neither strata nor further designs. Strata that are given are
+        still checked.
+        """
         whole = new if isinstance(new, Table) else Table(new)
         strata_columns = columns_of(self.strata_by)
-        use_strata = need_strata or all(name in whole for name in strata_columns)
-        columns = [*self.design.columns, *columns_of(self.offsets), *self.further * need_strata]
-        complete = complete_rows(whole, columns + strata_columns * use_strata)
+        use_strata = not linear_only or all(name in whole for name in strata_columns)
+        columns = self.design.columns + columns_of(self.offsets)
+        if not linear_only:
+            columns += self._further_columns
+        if use_strata:
+            columns += strata_columns
+        complete = complete_rows(whole, columns)
         table = whole.keep(complete)
+
         stratum = np.zeros(len(table), dtype=np.intp)
         if self.strata is not None and use_strata and len(table):
             stratum = self.strata.locate([by.series(table) for by in self.strata_by], table)
-        x, offset = self.design.matrix(table), total_offset(self.offsets, table)
-        return NewRows(table, x, offset, stratum, complete, whole.index)
+        x = self.design.matrix(table)
+        offset = total_offset(self.offsets, table)
+        further = {} if linear_only else self.further_matrices(table)
+        return NewRows(table, x, offset, stratum, complete, whole.index, further)
+
+    def further_matrices(self, table: Table) -> dict[str, Array]:
+        return {name: design.matrix(table) for name, design in self.further.items()}

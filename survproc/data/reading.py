@@ -2,19 +2,21 @@
 
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
+from survproc.data.binding import awkward_name_hint
 from survproc.data.design import Design
-from survproc.data.expressions import Expression, awkward_name_hint
+from survproc.data.expressions import Expression
 from survproc.data.formula import RightSide, parse_right_side, split_formula
 from survproc.data.groups import Groups
 from survproc.data.predictors import Predictors, columns_of, complete_rows, total_offset
 from survproc.data.response import Response, read_response
 from survproc.data.sample import Sample
-from survproc.data.tables import Table, listing
+from survproc.data.tables import ColumnLike, Table, TableLike, listing
 from survproc.data.values import numbers, require_finite
 from survproc.engine.arrays import Array
 from survproc.errors import DataError, check_choice, user_frame
@@ -34,125 +36,144 @@ def caller_names() -> Mapping[str, Any]:
     return ChainMap(*scopes, frame.f_globals)
 
 
+@dataclass(frozen=True, kw_only=True)
+class DataOptions:
+    """What every model is told about its data; `counting_process` describes each option.
+
+    ``further`` holds right sides that share the rows, each with an intercept, by option name.
+    """
+
+    weights: ColumnLike = None
+    id: ColumnLike = None
+    cluster: ColumnLike = None
+    missing: str = "drop"
+    time_unit: str | None = None
+    timefix: bool = True
+    further: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> dict[str, ColumnLike]:
+        """The options that were given a value for each row."""
+        given = {"weights": self.weights, "id": self.id, "cluster": self.cluster}
+        return {option: value for option, value in given.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class UsableRows:
+    """The complete rows of positive weight, and where among all rows values were missing."""
+
+    table: Table
+    weights: Array
+    gaps: dict[str, Array]
+    n_missing: int
+    n_weightless: int
+
+    def require_some(self) -> None:
+        if len(self.table):
+            return
+        if not self.n_missing + self.n_weightless:
+            raise NoRows("The data have no rows.")
+        counts = ", ".join(f"{name} in {mask.sum():,}" for name, mask in self.gaps.items())
+        reason = "a weight of zero" if self.n_weightless else f"a missing value: {counts}"
+        raise NoRows(f"No rows are left, as every row has {reason}.")
+
+
 @dataclass(frozen=True)
 class Request:
     """A formula and data options, bound to the columns of a table but not yet evaluated.
 
-    ``sides`` are further right sides that share the rows, each with an intercept, and ``options``
-    names the columns of weights, ids and clusters.
+    ``option_columns`` names the columns of weights, ids and clusters.
     """
 
     formula: str
     role: Role
     response_by: dict[str, Expression]
     right: RightSide
-    sides: dict[str, RightSide]
+    further: dict[str, RightSide]
     bound: dict[str, Expression]
-    options: dict[str, str]
-    missing: str
-    time_unit: str | None
-    timefix: bool
+    option_columns: dict[str, str]
+    options: DataOptions
 
     @classmethod
-    def bind(
-        cls,
-        formula: str,
-        table: Table,
-        role: Role,
-        weights: Any = None,
-        id: Any = None,
-        cluster: Any = None,
-        missing: str = "drop",
-        time_unit: str | None = None,
-        timefix: bool = True,
-        extras: dict[str, str] | None = None,
-    ) -> "Request":
-        check_choice("missing", missing, ("drop", "raise"))
+    def bind(cls, formula: str, table: Table, role: Role, options: DataOptions) -> "Request":
+        check_choice("missing", options.missing, ("drop", "raise"))
         caller = caller_names()
         try:
             response_sources, right = split_formula(formula)
-            sides = {
-                name: parse_right_side(text.strip(" ~")) for name, text in (extras or {}).items()
+            further = {
+                name: parse_right_side(text.strip(" ~")) for name, text in options.further.items()
             }
-            sources = [s for side in (right, *sides.values()) for s in _sources(side)]
+            sources = [s for side in (right, *further.values()) for s in _sources(side)]
             response_by = {
                 r: Expression.bind(s, table, caller) for r, s in response_sources.items()
             }
             bound = {source: Expression.bind(source, table, caller) for source in sources}
         except DataError as error:
             raise DataError(awkward_name_hint(formula, table) or str(error)) from None
-        given = {"weights": weights, "id": id, "cluster": cluster}
-        options = {
-            key: table.resolve(key, value) for key, value in given.items() if value is not None
-        }
-        formula = " ".join(formula.split())
+        for name, side in further.items():
+            if side.strata or side.offsets:
+                raise DataError(
+                    f"With {name}=, put every grouping in that formula as C(g), not strata()."
+                )
+        columns = {key: table.resolve(key, value) for key, value in options.columns.items()}
         return cls(
-            formula, role, response_by, right, sides, bound, options, missing, time_unit, timefix
+            " ".join(formula.split()), role, response_by, right, further, bound, columns, options
         )
 
     @property
-    def columns(self) -> list[str]:
-        read = columns_of([*self.response_by.values(), *self.bound.values()])
-        return list(dict.fromkeys([*read, *self.options.values()]))
+    def expressions(self) -> list[Expression]:
+        return [*self.response_by.values(), *self.bound.values()]
 
-    def usable(self, whole: Table) -> tuple[Table, Array, dict[str, Array]]:
-        """The complete rows of positive weight, their weights, and where values were missing."""
-        gaps = _gaps(
-            whole, self.response_by, [*columns_of(self.bound.values()), *self.options.values()]
-        )
-        if gaps and self.missing == "raise":
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*columns_of(self.expressions), *self.option_columns.values()]))
+
+    def usable(self, whole: Table) -> UsableRows:
+        others = [*columns_of(self.bound.values()), *self.option_columns.values()]
+        gaps = _gaps(whole, self.response_by, others)
+        if gaps and self.options.missing == "raise":
             places = "; ".join(f"{name} in {whole.where(mask)}" for name, mask in gaps.items())
             raise DataError(f'Values are missing: {places}. Fill them in, or pass missing="drop".')
-        table = whole.keep(~np.logical_or.reduce(list(gaps.values()))) if gaps else whole
-        return *_read_weights(table, self.options.get("weights")), gaps
+        complete = whole.keep(~np.logical_or.reduce(list(gaps.values()))) if gaps else whole
+        table, weights = _read_weights(complete, self.option_columns.get("weights"))
+        return UsableRows(
+            table, weights, gaps, len(whole) - len(complete), len(complete) - len(table)
+        )
 
     def grouping(self, key: str, table: Table) -> Groups | None:
-        name = self.options.get(key)
+        name = self.option_columns.get(key)
         return None if name is None else Groups.of({name: table.column(name)}, table)
 
-    def read(self, whole: Table, like: Sample | None = None) -> Sample:
-        """Evaluate the formula. With ``like``, rows are coded as those of that sample were."""
-        table, weights, gaps = self.usable(whole)
-        n_missing = int(np.logical_or.reduce(list(gaps.values())).sum()) if gaps else 0
-        if len(table) == 0:
-            counts = ", ".join(f"{name} in {mask.sum():,}" for name, mask in gaps.items())
-            reason = f"a missing value: {counts}" if n_missing == len(whole) else "a weight of zero"
-            raise NoRows(
-                f"No rows are left, as every row has {reason}."
-                if len(whole)
-                else "The data have no rows."
-            )
-        response = read_response(self.response_by, table, self.time_unit, self.timefix)
-        columns = {
-            name: self.bound[name].series(table)
-            for name in self.right.factors
-            if self.role == "groups"
-        }
-        if like is None:
-            predictors, x = _learn_predictors(self.right, self.bound, table, self.role)
-            extras = {
-                n: _learn_predictors(s, self.bound, table, "with intercept")
-                for n, s in self.sides.items()
-            }
-            further = columns_of(
-                self.bound[source] for side in self.sides.values() for source in side.factors
-            )
-            predictors, groups = (
-                replace(predictors, further=tuple(further)),
-                Groups.of(columns, table) if columns else None,
-            )
+    def _learn_coding(self, table: Table) -> tuple[Predictors, Array, dict[str, Array]]:
+        predictors, x = _learn_predictors(self.right, self.bound, table, self.role)
+        designs, matrices = {}, {}
+        for name, side in self.further.items():
+            learned, matrices[name] = _learn_predictors(side, self.bound, table, "with intercept")
+            designs[name] = learned.design
+        return replace(predictors, further=designs), x, matrices
+
+    def read(self, whole: Table, coding: "Coding | None" = None) -> Sample:
+        """Evaluate the formula. The coding is learned from these rows, unless one is given."""
+        usable = self.usable(whole)
+        usable.require_some()
+        table = usable.table
+        response = read_response(
+            self.response_by, table, self.options.time_unit, self.options.timefix
+        )
+        named = self.right.factors if self.role == "groups" else []
+        group_columns = {name: self.bound[name].series(table) for name in named}
+
+        if coding is None:
+            predictors, x, further = self._learn_coding(table)
+            groups = Groups.of(group_columns, table) if group_columns else None
         else:
-            strata = _located(
-                like.strata, [by.series(table) for by in like.predictors.strata_by], table
-            )
-            predictors, x = (
-                replace(like.predictors, strata=strata),
-                like.predictors.design.matrix(table),
-            )
-            extras = {
-                name: (side, side.design.matrix(table)) for name, (side, _) in like.extras.items()
-            }
-            groups = _located(like.groups, list(columns.values()), table)
+            known = coding.predictors
+            strata = _located(known.strata, [by.series(table) for by in known.strata_by], table)
+            predictors = replace(known, strata=strata)
+            x = known.design.matrix(table)
+            further = known.further_matrices(table)
+            groups = _located(coding.groups, list(group_columns.values()), table)
+
         ids = self.grouping("id", table)
         if ids is not None:
             _refuse_overlap(response, ids, predictors.strata, table)
@@ -164,32 +185,39 @@ class Request:
             predictors=predictors,
             x=x,
             offset=total_offset(predictors.offsets, table),
-            weights=weights,
+            weights=usable.weights,
             groups=groups,
             ids=ids,
             clusters=self.grouping("cluster", table),
-            n_missing=n_missing,
-            n_weightless=len(whole) - n_missing - len(table),
-            extras=extras,
+            n_missing=usable.n_missing,
+            n_weightless=usable.n_weightless,
+            further=further,
         )
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How rows were coded once, so that each partition of a table can be coded alike."""
+
+    predictors: Predictors
+    groups: Groups | None
 
 
 class NoRows(DataError):
     """Nothing is left to fit, which in one partition of many is no error."""
 
 
-def _located(known: Groups | None, columns: list[Any], table: Table) -> Groups | None:
+def _located(known: Groups | None, columns: list[pd.Series], table: Table) -> Groups | None:
     return None if known is None else replace(known, codes=known.locate(columns, table))
 
 
-def read_sample(formula: str, data: Any, role: Role, *options: Any) -> Sample:
-    """``options`` are those of `Request.bind`."""
+def read_sample(formula: str, data: TableLike, role: Role, options: DataOptions) -> Sample:
     if not isinstance(formula, str):
         split_formula(formula)
     whole = Table(data)
     if len(whole) == 0:
         raise DataError("The data have no rows.")
-    return Request.bind(formula, whole, role, *options).read(whole)
+    return Request.bind(formula, whole, role, options).read(whole)
 
 
 def _sources(side: RightSide) -> list[str]:

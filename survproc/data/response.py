@@ -1,8 +1,9 @@
 """The left side of a formula: when each row was at risk, and how that ended."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from survproc.data.expressions import Expression
 from survproc.data.tables import Table
@@ -16,7 +17,8 @@ class Response:
     """Rows at risk on ``(start, stop]``; with no ``start``, from the origin inclusive.
 
     For interval-censored data the event lies in ``(stop, upper]``, ``stop`` is -inf where that
-    end is open, ``event`` marks exact times, and there is no grid.
+    end is open, ``event`` marks exact times, and there is no grid. Where events are of
+    several types, ``event_type`` holds each event's position among ``event_types``.
     """
 
     start: Array | None
@@ -25,6 +27,24 @@ class Response:
     upper: Array | None = None
     grid: TimeGrid | None = None
     time_unit: str | None = None
+    event_type: Array | None = None
+    event_types: pd.Index | None = None
+
+    @property
+    def failed(self) -> Array:
+        """Marks the rows that are known to have had the event, at an exact time or not."""
+        return self.event if self.upper is None else np.isfinite(self.upper)
+
+    @property
+    def last_time(self) -> float:
+        ends = self.stop if self.upper is None else np.append(self.stop, self.upper)
+        return float(ends.max(where=np.isfinite(ends), initial=0.0))
+
+    def of_type(self, code: int) -> "Response":
+        if self.event_type is None:
+            return self
+        event = self.event & (self.event_type == code)
+        return replace(self, event=event, event_type=None, event_types=None)
 
 
 def read_response(

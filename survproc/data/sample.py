@@ -1,16 +1,16 @@
 """Counting-process data as every model receives it: validated arrays, one entry per row used."""
 
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from survproc.data.expressions import Expression
 from survproc.data.groups import Groups
-from survproc.data.predictors import Predictors
+from survproc.data.predictors import NewRows, Predictors
 from survproc.data.response import Response
+from survproc.data.source import RowSource, Source, Tally
 from survproc.data.tables import Table
 from survproc.engine.arrays import Array, scatter
 from survproc.engine.risksets import RiskSets
@@ -19,36 +19,7 @@ from survproc.errors import DataError
 
 
 @dataclass(frozen=True)
-class Tally:
-    """Counts that add up over partitions; ``weighted`` is that of the rows whose weight is not 1."""
-
-    rows: int
-    events: int
-    subjects: int
-    clusters: int
-    weight: float
-    weighted: int
-    missing: int
-    weightless: int
-
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
-
-
-def choose_robust(robust: bool | None, tally: Tally, whole_weights: bool, recurrent: bool) -> bool:
-    """Whether to use the sandwich. Its terms add up to zero, so one unit alone gives no variance."""
-    if robust is None:
-        robust = tally.clusters > 0 or not whole_weights or (recurrent and tally.subjects > 1)
-    if robust and (tally.clusters or tally.subjects) == 1:
-        raise DataError(
-            f"All rows have the same {'cluster' if tally.clusters else 'id'}, so there is no robust "
-            "variance. Check that column, or pass robust=False."
-        )
-    return bool(robust)
-
-
-@dataclass(frozen=True)
-class Sample:
+class Sample(RowSource):
     """``groups`` is set, and ``x`` has no columns, when the right side names groups."""
 
     formula: str
@@ -64,21 +35,13 @@ class Sample:
     clusters: Groups | None
     n_missing: int
     n_weightless: int
-    # Further designs of the model by name, such as that of a scale formula.
-    extras: dict[str, tuple[Predictors, Array]]
+    # The matrices of `Predictors.further`, by name.
+    further: dict[str, Array]
 
-    in_memory: ClassVar[bool] = True
+    from_dask = False
 
     def __len__(self) -> int:
         return len(self.weights)
-
-    @property
-    def strata(self) -> Groups | None:
-        return self.predictors.strata
-
-    @property
-    def n_strata(self) -> int:
-        return 1 if self.strata is None else len(self.strata)
 
     @cached_property
     def stratum(self) -> Array:
@@ -92,6 +55,9 @@ class Sample:
                 "upper) data do not tell. Use sp.turnbull for a curve or sp.aft for a regression."
             )
         return self.response.grid
+
+    def require_exact_times(self) -> None:
+        _ = self.grid
 
     @cached_property
     def risk(self) -> RiskSets:
@@ -107,7 +73,6 @@ class Sample:
 
     @cached_property
     def recurrent(self) -> bool:
-        """Whether some id has more than one event."""
         if self.ids is None:
             return False
         return bool(np.bincount(self.ids.codes[self.response.event]).max(initial=0) > 1)
@@ -125,9 +90,8 @@ class Sample:
         self, rows: Array, response: Response, weights: Array, subject: Array
     ) -> "Sample":
         """Other outcomes for the covariates of these rows, which may repeat, of numbered subjects."""
-        strata = (
-            None if self.strata is None else replace(self.strata, codes=self.strata.codes[rows])
-        )
+        strata = self.strata and replace(self.strata, codes=self.strata.codes[rows])
+        ids = None if response.start is None else Groups.of({"id": pd.Series(subject)}, self.table)
         return replace(
             self,
             table=self.table.take(rows),
@@ -136,15 +100,39 @@ class Sample:
             x=self.x[rows],
             offset=self.offset[rows],
             weights=weights,
-            ids=None
-            if response.start is None
-            else Groups.of({"id": pd.Series(subject)}, self.table),
+            ids=ids,
             clusters=None,
-            extras={name: (predictors, x[rows]) for name, (predictors, x) in self.extras.items()},
+            further={name: x[rows] for name, x in self.further.items()},
         )
 
-    def wants_robust(self, robust: bool | None) -> bool:
-        return choose_robust(robust, self.tally, self.whole_weights, self.recurrent)
+    def of_event_type(self, code: int) -> "Sample":
+        """The counting process of one type of event; the other types end a row like a censoring."""
+        return replace(self, response=self.response.of_type(code))
+
+    def as_new_rows(self) -> NewRows:
+        complete = np.ones(len(self), dtype=bool)
+        return NewRows(
+            self.table, self.x, self.offset, self.stratum, complete, self.table.index, self.further
+        )
+
+    def event_bounds(self, log_time: bool) -> tuple[Array, Array]:
+        """The interval that holds each row's event; an open end is infinite."""
+        lower = self.response.stop
+        upper = self.response.upper
+        if upper is None:
+            upper = np.where(self.response.event, lower, np.inf)
+        if log_time:
+            self.table.refuse(
+                upper == 0,
+                "An event is at time zero, where log time is infinite,",
+                "Give it a small positive time, or write it as Interval(0, first_inspection).",
+            )
+            lower = np.where(lower > 0, lower, -np.inf)
+        return lower, upper
+
+    @property
+    def clustered(self) -> bool:
+        return self.clusters is not None
 
     @property
     def units(self) -> Groups | None:
@@ -174,58 +162,34 @@ class Sample:
         copies = np.bincount(codes, self.weights) / np.bincount(codes)
         return self.weights / np.sqrt(copies)[codes]
 
-    def require_events(self, model: str) -> None:
-        upper = self.response.upper
-        if not (self.response.event.any() if upper is None else np.isfinite(upper).any()):
-            raise DataError(
-                f"There are no events among the {len(self):,} rows used, so {model} cannot be "
-                "computed. Check how the event is coded in the formula."
-            )
-
-    def refuse_offset(self, model: str) -> None:
-        if self.predictors.offsets:
-            raise DataError(f"offset() has no meaning for {model}, which has no linear predictor.")
-
-    @property
-    def tally(self) -> Tally:
-        upper, event = self.response.upper, self.response.event
+    @cached_property
+    def tally(self) -> Tally:  # type: ignore[override]
         return Tally(
             rows=len(self),
-            events=int((event if upper is None else np.isfinite(upper)).sum()),
-            subjects=0 if self.ids is None else len(self.ids),
-            clusters=0 if self.clusters is None else len(self.clusters),
+            events=int(np.count_nonzero(self.response.failed)),
+            subjects=len(self.ids or ()),
+            clusters=len(self.clusters or ()),
             weight=float(self.weights.sum()),
-            weighted=int((self.weights != 1).sum()),
+            weighted=int(np.count_nonzero(self.weights != 1)),
             missing=self.n_missing,
             weightless=self.n_weightless,
         )
 
-    @property
-    def unit_name(self) -> str:
+    @cached_property
+    def time_unit(self) -> str | None:  # type: ignore[override]
+        return self.response.time_unit
+
+    @cached_property
+    def last_time(self) -> float:  # type: ignore[override]
+        return self.response.last_time
+
+    @cached_property
+    def unit_name(self) -> str:  # type: ignore[override]
         return "row" if self.units is None else self.units.names[0].removesuffix("=")
 
-    def facts(self, robust: bool = False) -> list[str]:
-        """Lines about the data for a summary."""
-        tally = self.tally
-        sizes = {
-            "subjects": tally.subjects,
-            "clusters": tally.clusters,
-            "strata": len(self.strata or ()),
-        }
-        counts = [
-            f"n = {tally.rows:,}",
-            f"events = {tally.events:,}",
-            *(f"{name} = {size:,}" for name, size in sizes.items() if size),
-        ]
-        lines = [
-            self.formula,
-            ", ".join(counts + [f"total weight = {tally.weight:,.6g}"] * bool(tally.weighted)),
-        ]
-        for count, reason in (tally.missing, "missing values"), (tally.weightless, "zero weight"):
-            if count:
-                lines.append(f"{count:,} {'row' if count == 1 else 'rows'} dropped for {reason}")
-        if self.response.time_unit:
-            lines.append(f"Time is in {self.response.time_unit}")
-        if robust:
-            lines.append(f"Robust (sandwich) variance, clustered by {self.unit_name}")
-        return lines
+
+def in_memory(source: Source) -> Sample:
+    """The rows of a source, or an error that says why it has none at hand."""
+    if not isinstance(source, Sample):
+        raise source.no_rows()
+    return source

@@ -4,12 +4,14 @@ Columns are converted when first used, so a wide Polars or Arrow table costs onl
 reads. Nothing here changes the user's table.
 """
 
+import datetime
 import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survproc.engine.arrays import Array
 from survproc.errors import DataError
@@ -17,8 +19,16 @@ from survproc.errors import DataError
 _NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "empty"}
 SHOWN = 5
 
+# What users pass cannot be told to a type checker without importing every table library.
+# A pandas, Polars, Arrow or Dask table, or a dict of arrays:
+TableLike = Any
+# The name of a column, or one value for each row:
+ColumnLike = str | ArrayLike | pd.Series | None
+# A number or several, or timedeltas:
+Times = ArrayLike | datetime.timedelta | Sequence[datetime.timedelta]
 
-def is_dask(data: Any) -> bool:
+
+def is_dask(data: TableLike) -> bool:
     return hasattr(data, "dask") and hasattr(data, "map_partitions")
 
 
@@ -90,7 +100,7 @@ def _reordered(labels: pd.Index, index: pd.Index) -> bool:
 class Table:
     """Chosen rows of a pandas, Polars or Arrow table, or of a dict of arrays."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: TableLike) -> None:
         if isinstance(data, pd.Series):
             data = pd.DataFrame([data.tolist()], columns=data.index, index=[data.name or 0])
         elif isinstance(data, Mapping):
@@ -169,7 +179,7 @@ class Table:
             column = column.set_axis(self.rows).reindex(range(self.source_length), method="nearest")
         self._added[name] = column
 
-    def resolve(self, option: str, value: Any) -> Any:
+    def resolve(self, option: str, value: ColumnLike) -> Any:
         """The column that an option such as ``weights=`` names, or adds as an array."""
         if isinstance(value, str):
             self.require(value)
@@ -232,7 +242,7 @@ class Table:
         labels = self.index[np.flatnonzero(mask)]
         return f"{'row' if len(labels) == 1 else 'rows'} {listing(labels)}"
 
-    def refuse(self, mask: Any, problem: str, remedy: str) -> None:
+    def refuse(self, mask: Array, problem: str, remedy: str) -> None:
         """Raise a DataError about the marked rows, if there are any."""
         if mask.any():
             raise DataError(f"{problem} in {self.where(mask)}. {remedy}")

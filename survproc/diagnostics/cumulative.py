@@ -1,29 +1,23 @@
 """Tests on cumulative martingale residuals, after Lin, Wei and Ying (1993), for every model."""
 
-from typing import Any
-
 import numpy as np
 
-from survproc.diagnostics.inputs import (
-    as_model,
-    covariate,
-    grouping,
-    indicators,
-    risk_scores,
-    time_axis,
-)
+from survproc.data.tables import ColumnLike
+from survproc.diagnostics.inputs import covariate, grouping, indicators, risk_scores, time_axis
 from survproc.diagnostics.processes import Options, OverCovariate, OverTime, check_process
 from survproc.diagnostics.result import Check
+from survproc.engine.multipliers import Seed
 from survproc.errors import DataError
+from survproc.results.base import Result, model_of
 
 
 def residual_process(
-    fit: Any,
-    by: Any = None,
+    fit: Result,
+    by: ColumnLike = None,
     *,
     method: str = "auto",
     draws: int = 1000,
-    rng: Any = 0,
+    rng: Seed = 0,
     progress: bool | None = None,
     alpha: float | None = None,
 ) -> Check:
@@ -49,6 +43,11 @@ def residual_process(
     Check
         Its table has each group's supremum, when that occurs, its bound and its p-value.
 
+    References
+    ----------
+    Lin, D. Y., Wei, L. J. and Ying, Z. (1993). Checking the Cox model with cumulative sums of
+    martingale-based residuals. Biometrika 80, 557–572.
+
     Examples
     --------
     >>> import survproc as sp
@@ -59,26 +58,27 @@ def residual_process(
     sex=2      22.095    624.0  13.936   0.001
     GLOBAL     22.095    624.0  13.936   0.001
     """
-    fit, options = as_model(fit), Options(method, draws, rng, progress, alpha)
-    names, codes = grouping(fit, by)
+    model = model_of(fit)
+    options = Options(method, draws, rng, progress, alpha)
+    names, codes = grouping(model, by)
     return check_process(
-        fit,
+        model,
         OverTime(indicators(codes, len(names))),
         names,
         options,
         title="Residual processes",
-        axis=time_axis(fit, fit._intensity.clock),
+        axis=time_axis(model, model.intensity.clock),
         quantity="Observed − expected events",
         grouped=True,
     )
 
 
 def score_process(
-    fit: Any,
+    fit: Result,
     *,
     method: str = "auto",
     draws: int = 1000,
-    rng: Any = 0,
+    rng: Seed = 0,
     progress: bool | None = None,
     alpha: float | None = None,
 ) -> Check:
@@ -93,9 +93,11 @@ def score_process(
     >>> bool(sp.diagnostics.score_process(fit).table.loc["karno", "pvalue"] < 0.01)
     True
     """
-    fit, options = as_model(fit), Options(method, draws, rng, progress, alpha)
-    sample, design = fit._sample, fit._sample.predictors.design
-    estimated = set(fit.params.dropna().index) if hasattr(fit, "params") else set()
+    model = model_of(fit)
+    options = Options(method, draws, rng, progress, alpha)
+    sample = model.sample
+    design = sample.predictors.design
+    estimated = set(np.array(model.estimates.names, dtype=object)[model.estimates.estimable])
     columns = [
         j for j in range(design.has_intercept, len(design.names)) if design.names[j] in estimated
     ]
@@ -105,10 +107,10 @@ def score_process(
             "terms of an additive fit, use fit.effect_tests()."
         )
     x = np.ascontiguousarray(sample.x[:, columns])
-    x -= np.average(x, axis=0, weights=sample.weights * fit._observed())
-    names, axis = [design.names[j] for j in columns], time_axis(fit, fit._intensity.clock)
+    x -= np.average(x, axis=0, weights=sample.weights * model.observed())
+    names, axis = [design.names[j] for j in columns], time_axis(model, model.intensity.clock)
     return check_process(
-        fit,
+        model,
         OverTime(x),
         names,
         options,
@@ -119,12 +121,12 @@ def score_process(
 
 
 def functional_form(
-    fit: Any,
-    variable: Any,
+    fit: Result,
+    variable: ColumnLike,
     *,
     method: str = "auto",
     draws: int = 1000,
-    rng: Any = 0,
+    rng: Seed = 0,
     progress: bool | None = None,
     alpha: float | None = None,
 ) -> Check:
@@ -140,11 +142,12 @@ def functional_form(
     >>> round(sp.diagnostics.functional_form(fit, "bili").pvalue, 3)
     0.001
     """
-    fit, options = as_model(fit), Options(method, draws, rng, progress, alpha)
-    name, values = covariate(fit._sample, variable)
+    model = model_of(fit)
+    options = Options(method, draws, rng, progress, alpha)
+    name, values = covariate(model.sample, variable)
     title = "Functional form"
     return check_process(
-        fit,
+        model,
         OverCovariate(values),
         [name],
         options,
@@ -155,11 +158,11 @@ def functional_form(
 
 
 def link_function(
-    fit: Any,
+    fit: Result,
     *,
     method: str = "auto",
     draws: int = 1000,
-    rng: Any = 0,
+    rng: Seed = 0,
     progress: bool | None = None,
     alpha: float | None = None,
 ) -> Check:
@@ -174,10 +177,11 @@ def link_function(
     >>> sp.diagnostics.link_function(fit).pvalue > 0.05
     True
     """
-    fit, options = as_model(fit), Options(method, draws, rng, progress, alpha)
-    process, title = OverCovariate(risk_scores(fit), risk_scores), "Link function"
+    model = model_of(fit)
+    options = Options(method, draws, rng, progress, alpha)
+    process, title = OverCovariate(risk_scores(model), risk_scores), "Link function"
     return check_process(
-        fit,
+        model,
         process,
         ["link"],
         options,

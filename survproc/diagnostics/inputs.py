@@ -1,59 +1,39 @@
 """What a check is given: a fit, and columns or groups of its rows."""
 
-from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survproc.data.expressions import Expression, awkward_name_hint
+from survproc.data.binding import awkward_name_hint
+from survproc.data.expressions import Expression
 from survproc.data.groups import Groups
 from survproc.data.predictors import complete_rows
 from survproc.data.reading import caller_names
 from survproc.data.sample import Sample
-from survproc.data.tables import Table
+from survproc.data.tables import ColumnLike, Table
 from survproc.data.values import numbers, require_finite
 from survproc.engine.arrays import Array
 from survproc.errors import DataError
-from survproc.models.cox.fit import fit_cox
-from survproc.models.nonparametric.product_limit import curve_groups
-from survproc.results.curves import Curves
-from survproc.results.jumps import IndependentJumps
-from survproc.results.model import FittedModel
+from survproc.results.contract import Model
 
 _MOST_LEVELS = 10
 _MOST_GROUPS = 30
 
 
-def as_model(fit: Any) -> FittedModel:
-    """Nelson–Aalen curves are a Cox model with no covariates and a stratum for each curve."""
-    if isinstance(fit, Curves) and fit._sample is not None:
-        sample = fit._sample
-        sample = replace(sample, predictors=replace(sample.predictors, strata=curve_groups(sample)))
-        return fit_cox(sample, "breslow", not isinstance(fit._errors, IndependentJumps), fit.alpha)
-    model = getattr(fit, "_regression", fit)
-    if not isinstance(model, FittedModel):
-        raise DataError(
-            "A check needs a fit, such as that of sp.cox, sp.aalen, sp.aft or sp.nelson_aalen, not "
-            f"{type(fit).__name__}."
-        )
-    if not model._sample.in_memory:
-        _ = model._sample.table
-    return model
-
-
-def _evaluate(sample: Sample, source: Any, option: str) -> tuple[str, pd.Series, Array, Table]:
+def _evaluate(
+    sample: Sample, source: ColumnLike, option: str
+) -> tuple[str, pd.Series, Array, Table]:
     """The name, the values where known, which rows those are, and their table."""
     table = sample.table.fork()
     if not isinstance(source, str):
         name = table.resolve(option, source)
         expression, label = (
-            Expression(name, "_column0", (name,)),
+            Expression.of_column(name),
             str(getattr(source, "name", None) or option),
         )
     elif source in table:
-        expression, label = Expression(source, "_column0", (source,)), source
+        expression, label = Expression.of_column(source), source
     else:
         try:
             expression, label = Expression.bind(source, table, caller_names()), source
@@ -66,7 +46,7 @@ def _evaluate(sample: Sample, source: Any, option: str) -> tuple[str, pd.Series,
     return label, expression.series(table), known, table
 
 
-def covariate(sample: Sample, source: Any) -> tuple[str, Array]:
+def covariate(sample: Sample, source: ColumnLike) -> tuple[str, Array]:
     """A column, expression or array as numbers, NaN where it is missing."""
     names, values = sample.predictors.design.names, np.full(len(sample), np.nan)
     if isinstance(source, str) and source in names and source not in sample.table:
@@ -97,18 +77,18 @@ def quartiles(name: str, values: Array, weights: Array) -> tuple[list[str], Arra
     return [f"{name} ≤ {texts[0]}", *inner, f"{name} > {texts[-1]}"], np.searchsorted(cuts, values)
 
 
-def risk_scores(fit: FittedModel) -> Array:
+def risk_scores(model: Model) -> Array:
     """Scores in which rows that differ only by rounding are tied."""
-    scores = fit._risk_order()
+    scores = model.own_risk_scores()
     size = np.abs(scores).max()
     return np.round(scores / size, 11) * size if size else scores
 
 
-def grouping(fit: FittedModel, by: Any) -> tuple[list[str], Array]:
+def grouping(model: Model, by: ColumnLike) -> tuple[list[str], Array]:
     """Group names and codes; -1 where ``by`` is missing. A measurement is cut at its quartiles."""
-    sample = fit._sample
+    sample = model.sample
     if by is None:
-        scores = risk_scores(fit)
+        scores = risk_scores(model)
         if np.ptp(scores) == 0:
             return ["all"], np.zeros(len(sample), dtype=np.intp)
         labels, codes = quartiles("risk", scores, sample.weights)
@@ -130,6 +110,6 @@ def indicators(codes: Array, count: int) -> Array:
     return 1.0 * (codes[:, None] == np.arange(count))
 
 
-def time_axis(fit: FittedModel, clock: str | None = None) -> str:
-    unit = fit._sample.response.time_unit
+def time_axis(model: Model, clock: str | None = None) -> str:
+    unit = model.sample.response.time_unit
     return (clock or "Time") + (f" ({unit})" if unit else "")

@@ -11,8 +11,8 @@ from scipy import special
 from survproc.engine.arrays import Array, running_count, scatter
 from survproc.engine.multipliers import OVERSHOOT, multiplier_paths, tracked
 from survproc.errors import ConvergenceWarning, DataError
+from survproc.results.contract import Model
 from survproc.results.intensity import Linearisation
-from survproc.results.model import FittedModel
 from survproc.simulate.redrawing import Redrawer
 
 _BLOCK_CELLS = 1 << 18
@@ -35,7 +35,7 @@ def _whole_units(unit: Array, step: int) -> Iterator[tuple[Array, Array | None]]
 
 
 def multiplier_draws(
-    fit: FittedModel,
+    model: Model,
     linear: Linearisation,
     width: int,
     draws: int,
@@ -43,9 +43,9 @@ def multiplier_draws(
     progress: bool | None,
 ) -> Array:
     """Draws of the process at its ``width`` points, allowing for everything that was estimated."""
-    sample, row = fit._sample, linear.row
+    sample, row = model.sample, linear.row
     weights, slope = (
-        sample.unit_weights(frequencies=not fit._robust)[row],
+        sample.unit_weights(frequencies=not model.specification.robust)[row],
         linear.slope.reshape(-1, width).copy(),
     )
     step = max(_BLOCK_CELLS // width, 256)
@@ -75,16 +75,18 @@ def multiplier_draws(
     return paths[:, :width] - paths[:, width:] @ slope
 
 
-def inflation(fit: FittedModel, n_parameters: int) -> float:
+def inflation(model: Model, n_parameters: int) -> float:
     """By how much to widen multiplier draws, as residuals are smaller than the errors behind them.
 
     It is the factor n / (n − p) of least squares, for the parameters and the baseline in turn: a
     percent or two at 200 subjects, but up to √2 for matched pairs.
     """
-    sample = fit._sample
-    copies = sample.whole_weights and (not fit._robust or sample.clusters is not None)
+    sample = model.sample
+    copies = sample.whole_weights and (
+        not model.specification.robust or sample.clusters is not None
+    )
     sizes = np.ones(len(sample)) if copies else sample.weights
-    events = (sample.weights / sizes) @ fit._observed()
+    events = (sample.weights / sizes) @ model.observed()
     if sample.units is not None:
         # Within a unit that holds a whole stratum, what the baseline takes from one row it gives
         # to another.
@@ -92,7 +94,7 @@ def inflation(fit: FittedModel, n_parameters: int) -> float:
         member[sample.stratum] = sample.unit_codes
         divided = np.bincount(sample.stratum, sample.unit_codes != member[sample.stratum]) > 0
         sizes = sizes * divided[sample.stratum]
-    retained = fit._intensity.retained(sizes) * (1 - n_parameters / float(events))
+    retained = model.intensity.retained(sizes) * (1 - n_parameters / float(events))
     # With hardly more events than parameters the factor would have no bound.
     return float(1 / np.sqrt(max(retained, 0.25)))
 
@@ -119,21 +121,21 @@ def martingale_test(largest: Array, steps: Array, alpha: float) -> tuple[Array, 
 
 
 def refitted(
-    fit: FittedModel,
-    measure: Callable[[FittedModel, Array], Array],
+    model: Model,
+    measure: Callable[[Model, Array], Array],
     draws: int,
     rng: np.random.Generator,
     progress: bool | None,
 ) -> Array:
     """A measure of each of ``draws`` refits to data drawn from the fit; failed refits are redrawn."""
-    samples, found, failures = Redrawer.of(fit).samples(rng), [], 0
+    samples, found, failures = Redrawer.of(model).samples(rng), [], 0
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         for _ in tracked(range(draws), draws, "Refitting", progress):
             while True:
                 sample, rows = next(samples)
                 try:
-                    again = fit._refit(sample)
-                    if again.converged:
+                    again = model.refit(sample)
+                    if again.estimates.converged:
                         found.append(measure(again, rows))
                         break
                 except DataError:

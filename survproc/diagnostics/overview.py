@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,19 +13,25 @@ from survproc.diagnostics.cumulative import (
     residual_process,
     score_process,
 )
-from survproc.diagnostics.inputs import as_model, risk_scores
-from survproc.diagnostics.proportionality import drift_scores, proportional_hazards
+from survproc.diagnostics.inputs import risk_scores
+from survproc.diagnostics.proportionality import centred, schoenfeld_check
 from survproc.diagnostics.result import OVERALL, Check
 from survproc.engine.arrays import Array, ratio
 from survproc.engine.linalg import positive_inverse
-from survproc.engine.multipliers import generator, tracked
+from survproc.engine.multipliers import Seed, generator, tracked
 from survproc.errors import DataError, check_alpha
-from survproc.models.cox.result import CoxFit
-from survproc.models.nonparametric.logrank import adjust_pvalues
-from survproc.results.base import Result, result
-from survproc.results.charts import Panel, Series, draw
-from survproc.results.model import FittedModel
+from survproc.plotting.shapes import Panel, Series
+from survproc.results.base import Result, model_of, restore_result, result, result_state
+from survproc.results.capabilities import Drift, DriftTest, PosteriorDraws, Remedies
+from survproc.results.charts import draw
+from survproc.results.contract import Model
+from survproc.results.fit import present
+from survproc.results.hypothesis import adjust_pvalues
 from survproc.results.summary import Summary, format_pvalue
+from survproc.storage.state import Fields, State
+
+if TYPE_CHECKING:
+    from survproc.results.charts import Canvas, Drawn
 
 _PANELS = 5
 _TOO_FEW_DRAWS = (
@@ -34,7 +40,7 @@ _TOO_FEW_DRAWS = (
 
 
 @dataclass(frozen=True)
-class Line:
+class CheckLine:
     """One test: its row in a check's table, its panel there, and what a failure means."""
 
     kind: str
@@ -56,7 +62,7 @@ class Line:
 
 
 @result
-class Diagnosis(Result):
+class Diagnosis(Result, kind="diagnosis"):
     """The result of `diagnose`.
 
     Attributes
@@ -69,9 +75,11 @@ class Diagnosis(Result):
 
     alpha: float
     _formula: str
-    _lines: list[Line]
+    _lines: list[CheckLine]
     _table: pd.DataFrame
     _notes: tuple[str, ...]
+    # Whether no simulated test could have stayed significant after the adjustment.
+    _too_few_draws: bool
 
     @property
     def table(self) -> pd.DataFrame:
@@ -93,14 +101,14 @@ class Diagnosis(Result):
                     f". Either finding on {line.term} can cause the other: mend one and check again"
                 )
             seen.add(line.term)
-        if not found and _TOO_FEW_DRAWS in self._notes:
+        if not found and self._too_few_draws:
             return [_TOO_FEW_DRAWS]
         return found or [
             f"None of the {len(adjusted)} checks found a misfit at the {100 * self.alpha:g}% level. "
             "That is absence of evidence: small samples, and faults of other kinds, can slip through."
         ]
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: "Canvas" = None) -> "Drawn":
         """Draw all adjusted p-values, and the pictures of the five least satisfied checks."""
         adjusted = np.maximum(self._table["adjusted_pvalue"].to_numpy(), 1e-6)
         shown = sorted(self._worst_first[:14])
@@ -121,25 +129,75 @@ class Diagnosis(Result):
 
     def summary(self) -> Summary:
         table = self.table.set_index("check")
-        remarks = list(dict.fromkeys([*self.findings, *self._notes]))
-        return Summary("Diagnosis", [self._formula], [table], remarks)
+        remarks = [*self.findings, *self._notes]
+        if self._too_few_draws:
+            remarks.append(_TOO_FEW_DRAWS)
+        return Summary("Diagnosis", [self._formula], [table], list(dict.fromkeys(remarks)))
+
+    def _state(self, *, rows: bool) -> State:
+        checks = list(dict.fromkeys(line.check for line in self._lines))
+        lines = [
+            {
+                "kind": line.kind,
+                "term": line.term,
+                "check": checks.index(line.check),
+                "row": line.row,
+                "panel": line.panel,
+                "finding": line.finding,
+            }
+            for line in self._lines
+        ]
+        return {
+            "alpha": self.alpha,
+            "formula": self._formula,
+            "table": self._table,
+            "notes": list(self._notes),
+            "too_few_draws": bool(self._too_few_draws),
+            "checks": [result_state(check, rows=rows) for check in checks],
+            "lines": lines,
+        }
+
+    @classmethod
+    def _from_state(cls, fields: Fields) -> "Diagnosis":
+        checks = [restore_result(part, Check) for part in fields.parts("checks")]
+        lines = []
+        for line in fields.parts("lines"):
+            check = checks[line.whole("check", 0, len(checks) - 1)]
+            row = line.text("row", check._table.index)
+            panel = line.text("panel", check._panel_names)
+            lines.append(
+                CheckLine(
+                    line.text("kind"), line.text("term"), check, row, panel, line.text("finding")
+                )
+            )
+        table = fields.frame("table", ("statistic", "pvalue", "adjusted_pvalue"))
+        fields.require(
+            0 < len(lines) == len(table) and "check" in table, "table", "has other tests"
+        )
+        return cls(
+            alpha=fields.alpha(),
+            _formula=fields.text("formula"),
+            _lines=lines,
+            _table=table,
+            _notes=fields.texts("notes"),
+            _too_few_draws=fields.flag("too_few_draws"),
+        )
 
 
-def _course_of_effects(fit: CoxFit, g: Array) -> list[str]:
+def _verbs_for_drift(model: Model, drift: Drift, g: Array) -> list[str]:
     """A verb for what each coefficient does with time, from a fit of all their drifts at once."""
-    score, covariance, _ = drift_scores(fit, g, robust=False)
-    inverse, events = positive_inverse(covariance), fit._problem.likelihood.slots.events
-    slope, beta = inverse @ score, fit._maximum.params
+    inverse = positive_inverse(drift.covariance)
+    slope = inverse @ drift.score
     # A straight line overshoots a levelling effect at its ends, so it is read at the quartiles.
+    events = model.sample.risk.sum_events(model.sample.weights)
     quartiles = np.quantile(g, [[0.25], [0.75]], weights=events, method="inverted_cdf")
-    ends = (quartiles - np.average(g, weights=events)) / (np.ptp(g) or 1.0)
-    early, late = effects = beta + ends * slope
-    variance = np.diag(positive_inverse(fit._maximum.information)) + ends**2 * np.diag(inverse)
+    early, late = effects = drift.coefficients + quartiles * slope
+    variance = np.diag(drift.coefficient_cov) + quartiles**2 * np.diag(inverse)
     clear = effects**2 > 4 * variance
     # A term's own test also answers to the drift of a covariate that is correlated with it.
-    own = (slope**2 > 4 * np.diag(inverse)) | (slope * score > 0)
-    verbs = np.full(len(fit._params), "changes", dtype=object)
-    verbs[fit._estimable] = np.select(
+    own = (slope**2 > 4 * np.diag(inverse)) | (slope * drift.score > 0)
+    verbs = np.full(len(model.estimates.names), "changes", dtype=object)
+    verbs[model.estimates.estimable] = np.select(
         [~own | ~clear.any(axis=0), clear.all(axis=0) & (early * late < 0), late**2 < early**2],
         ["changes", "changes sign", "fades"],
         "grows",
@@ -147,44 +205,50 @@ def _course_of_effects(fit: CoxFit, g: Array) -> list[str]:
     return verbs.tolist()
 
 
-def _proportionality(fit: CoxFit) -> Iterator[Line]:
-    check: Any = proportional_hazards(fit, robust=fit._robust)
-    verbs, (score, covariance, _) = (
-        _course_of_effects(fit, check._g),
-        drift_scores(fit, check._g, robust=False),
-    )
-    drift = np.full(len(fit._params), -1.0)
-    drift[fit._estimable] = ratio(score**2, np.diag(covariance))
-    factors = fit._sample.predictors.design.factors
-    for term in (term for term in fit._terms if term.name in check._table.index):
-        j = term.first + int(np.argmax(drift[term.columns]))
-        verb = verbs[j] if term.last - term.first == 1 else "changes"
+def _proportionality(model: Model, testable: DriftTest) -> Iterator[CheckLine]:
+    check = schoenfeld_check(model, "km", model.specification.robust)
+    g = centred(model.sample, check._g)
+    drift = testable.drift(g)
+    verbs = _verbs_for_drift(model, drift, g)
+    statistics = np.full(len(verbs), -1.0)
+    statistics[model.estimates.estimable] = ratio(drift.score**2, np.diag(drift.covariance))
+    factors = model.source.predictors.design.factors
+    for term in model.terms:
+        if term.name not in check._table.index:
+            continue
+        worst = term.first + int(np.argmax(statistics[term.columns]))
+        verb = verbs[worst] if term.last - term.first == 1 else "changes"
         factor = factors.get(term.name)
-        whole = factor and (factor.levels is not None or factor.expression.code == "_column0")
+        whole = factor and (factor.levels is not None or factor.expression.is_column)
         remedy = (
             "stratify on it" if whole else "let it differ between periods with sp.split_episodes"
         )
         finding = f"The effect of {term.name} {verb} with time: {remedy}, or try sp.aalen"
-        yield Line("proportional hazards", term.name, check, term.name, fit._names[j], finding)
+        yield CheckLine(
+            "proportional hazards",
+            term.name,
+            check,
+            term.name,
+            model.estimates.names[worst],
+            finding,
+        )
 
 
-def _constancy(fit: Any, options: dict[str, Any]) -> Iterator[Line]:
-    check = score_process(fit, **options)
-    advice = "let the scale depend on it with sp.aft(scale=), or try sp.cox or sp.aalen"
-    if hasattr(fit, "cumulative"):
-        advice = "leave it out of constant="
-    in_scale = {
-        name for of_scale, _ in fit._sample.extras.values() for name in of_scale.design.names
-    }
+def _constancy(model: Model, options: dict[str, Any]) -> Iterator[CheckLine]:
+    check = score_process(present(model), **options)
     for name in check._table.index.drop(OVERALL):
-        remedy = "try another distribution, sp.cox or sp.aalen" if name in in_scale else advice
+        remedy = (
+            model.remedy_for_drift(name)
+            if isinstance(model, Remedies)
+            else "try sp.cox or sp.aalen"
+        )
         finding = f"One coefficient does not describe {name} at all times: {remedy}"
-        yield Line("score process", name, check, name, name, finding)
+        yield CheckLine("score process", name, check, name, name, finding)
 
 
-def _measurements(fit: FittedModel) -> list[str]:
+def _measurements(model: Model) -> list[str]:
     """The columns that enter as numbers and have enough values to bend."""
-    sample = fit._sample
+    sample = model.sample
     factors = (f for f in sample.predictors.design.factors.values() if f.levels is None)
     names = dict.fromkeys(name for factor in factors for name in factor.expression.columns)
     return [
@@ -194,37 +258,46 @@ def _measurements(fit: FittedModel) -> list[str]:
     ]
 
 
-def _shapes(fit: FittedModel, options: dict[str, Any]) -> Iterator[Line]:
-    for name in _measurements(fit):
+def _shapes(model: Model, options: dict[str, Any]) -> Iterator[CheckLine]:
+    for name in _measurements(model):
         quoted = name if name.isidentifier() else f'Q("{name}")'
         plain = (
-            quoted in fit._sample.predictors.design.factors
-            and fit._sample.table.column(name).min() > 0
+            quoted in model.sample.predictors.design.factors
+            and model.sample.table.column(name).min() > 0
         )
         remedy = f"log({quoted}) or " * bool(plain) + f"bs({quoted}, df=4)"
         finding = f"The effect of {name} has the wrong shape: try {remedy}"
-        yield Line(
-            "functional form", name, functional_form(fit, name, **options), name, name, finding
+        yield CheckLine(
+            "functional form",
+            name,
+            functional_form(present(model), name, **options),
+            name,
+            name,
+            finding,
         )
-    if len(fit._sample.predictors.design.columns) > 1 and len(np.unique(risk_scores(fit))) > 2:
+    if len(model.sample.predictors.design.columns) > 1 and len(np.unique(risk_scores(model))) > 2:
         finding = (
             "The risk score is off for some subjects: mend any shapes first, then try "
             "interactions or another model"
         )
-        yield Line("link", "risk score", link_function(fit, **options), "link", "link", finding)
+        yield CheckLine(
+            "link", "risk score", link_function(present(model), **options), "link", "link", finding
+        )
 
 
-def _over_time(fit: FittedModel, options: dict[str, Any]) -> Iterator[Line]:
-    if not fit._intensity.complete:
-        check = residual_process(fit, np.full(fit.nobs, "all"), **options)
+def _over_time(model: Model, options: dict[str, Any]) -> Iterator[CheckLine]:
+    if not model.intensity.complete:
+        check = residual_process(present(model), np.full(len(model.sample), "all"), **options)
         when = check._table["at time"].iloc[0]
         finding = (
             f"The fitted distribution misses the events, most by time {when:.4g}: try "
             "sp.compare_distributions, or a model with a free baseline"
         )
-        yield Line("distribution", "all subjects", check, OVERALL, check._table.index[0], finding)
-    if np.ptp(risk_scores(fit)) > 0:
-        check = residual_process(fit, **options)
+        yield CheckLine(
+            "distribution", "all subjects", check, OVERALL, check._table.index[0], finding
+        )
+    if np.ptp(risk_scores(model)) > 0:
+        check = residual_process(present(model), **options)
         group = check._table["pvalue"].drop(OVERALL).idxmin()
         when = check._table["at time"][group]
         finding = (
@@ -232,15 +305,15 @@ def _over_time(fit: FittedModel, options: dict[str, Any]) -> Iterator[Line]:
             "findings, or try another model"
         )
         if check._table["statistic"].any():
-            yield Line("residual process", "risk groups", check, OVERALL, group, finding)
+            yield CheckLine("residual process", "risk groups", check, OVERALL, group, finding)
 
 
 def diagnose(
-    fit: Any,
+    fit: Result,
     *,
     method: str = "auto",
     draws: int | None = None,
-    rng: Any = 0,
+    rng: Seed = 0,
     progress: bool | None = None,
     alpha: float | None = None,
 ) -> Diagnosis:
@@ -263,10 +336,10 @@ def diagnose(
     >>> sp.diagnose(fit).findings[0]
     'The effect of karno fades with time: stratify on it, or try sp.aalen (adjusted p = ...)'
     """
-    fit = as_model(fit)
-    alpha = fit.alpha if alpha is None else alpha
+    model = model_of(fit)
+    alpha = model.specification.alpha if alpha is None else alpha
     check_alpha(alpha)
-    most_tests = 2 * fit._sample.x.shape[1] + 3
+    most_tests = 2 * model.sample.x.shape[1] + 3
     draws = max(1000, int(5 * most_tests / alpha)) if draws is None else draws
     options = {
         "method": method,
@@ -275,17 +348,19 @@ def diagnose(
         "progress": False,
         "alpha": alpha,
     }
-    timed, point = fit._sample.response.upper is None, fit._draws is None
-    has_slopes = any(fit._estimable[term.columns].any() for term in fit._terms)
+    timed, point = model.sample.response.upper is None, not isinstance(model, PosteriorDraws)
+    has_slopes = any(model.estimates.estimable[term.columns].any() for term in model.terms)
     stages = []
     if has_slopes and timed and point:
         stages.append(
-            _proportionality(fit) if isinstance(fit, CoxFit) else _constancy(fit, options)
+            _proportionality(model, model)
+            if isinstance(model, DriftTest)
+            else _constancy(model, options)
         )
     if point:
-        stages.append(_shapes(fit, options))
+        stages.append(_shapes(model, options))
     if timed:
-        stages.append(_over_time(fit, options))
+        stages.append(_over_time(model, options))
     lines = list(
         tracked((line for stage in stages for line in stage), most_tests, "Checking", progress)
     )
@@ -302,13 +377,13 @@ def diagnose(
         columns=["check", "term", "statistic", "pvalue"],
     )
     table["adjusted_pvalue"] = adjust_pvalues(table["pvalue"].to_numpy(), "holm")
-    notes = list(
-        dict.fromkeys(
-            note for line in lines for note in line.check.notes if "construction" not in note
-        )
-    )
-    if len(lines) / (draws + 1) > alpha:
-        notes.append(_TOO_FEW_DRAWS)
+    notes = list(dict.fromkeys(note for line in lines for note in line.check._limits))
+    too_few_draws = len(lines) / (draws + 1) > alpha
     return Diagnosis(
-        alpha=alpha, _formula=fit.formula, _lines=lines, _table=table, _notes=tuple(notes)
+        alpha=alpha,
+        _formula=model.source.formula,
+        _lines=lines,
+        _table=table,
+        _notes=tuple(notes),
+        _too_few_draws=too_few_draws,
     )

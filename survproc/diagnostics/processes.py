@@ -1,7 +1,7 @@
 """Cumulative sums of martingale residuals, over time or over a covariate, and their tests."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,13 +9,13 @@ import pandas as pd
 from survproc.diagnostics.null_law import inflation, martingale_test, multiplier_draws, refitted
 from survproc.diagnostics.result import OVERALL, Check, ProcessCheck
 from survproc.engine.arrays import Array, ratio
-from survproc.engine.multipliers import generator, grid_points, simulated_pvalue, suprema
+from survproc.engine.multipliers import Seed, generator, grid_points, simulated_pvalue, suprema
 from survproc.engine.times import dense_ranks
 from survproc.errors import DataError, check_alpha, check_choice, check_count
-from survproc.models.aft.base import AcceleratedFit
-from survproc.results.base import percent
+from survproc.results.capabilities import PosteriorDraws
+from survproc.results.contract import Model
 from survproc.results.intensity import Linearisation
-from survproc.results.model import FittedModel
+from survproc.results.intervals import percent
 from survproc.simulate.redrawing import obstacle
 
 _SHOWN_PATHS = 30
@@ -28,7 +28,7 @@ _POSTERIOR_DRAWS = 400
 class Options:
     method: str
     draws: int
-    rng: Any
+    rng: Seed
     progress: bool | None
     alpha: float | None
 
@@ -45,17 +45,17 @@ class OverTime:
 
     a: Array
 
-    def observe(self, fit: FittedModel, rows: Any = slice(None)) -> tuple[Array, Array]:
-        intensity = fit._intensity
+    def observe(self, model: Model, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
+        intensity = model.intensity
         return intensity.times, np.subtract(*intensity.counts(self.a[rows]))
 
-    def grid(self, fit: FittedModel, points: int) -> Array:
+    def grid(self, model: Model, points: int) -> Array:
         width = self.a.shape[1]
         most = max(600 // width, 20) if points <= 2000 else int(np.clip(200 // width, 20, 50))
-        return grid_points(np.ones(points), min(most, 200) if fit._intensity.complete else points)
+        return grid_points(np.ones(points), min(most, 200) if model.intensity.complete else points)
 
-    def linearise(self, fit: FittedModel, at: Array) -> Linearisation:
-        return fit._intensity.linearise(self.a, at)
+    def linearise(self, model: Model, at: Array) -> Linearisation:
+        return model.intensity.linearise(self.a, at)
 
 
 @dataclass(frozen=True)
@@ -63,25 +63,28 @@ class OverCovariate:
     """``Σ w M 1(z ≤ x)``. With no ``z`` it is each fit's own risk score."""
 
     z: Array
-    own_score: Any = None
+    own_score: Callable[[Model], Array] | None = None
 
-    def observe(self, fit: FittedModel, rows: Any = slice(None)) -> tuple[Array, Array]:
-        z = self.z[rows] if self.own_score is None else self.own_score(fit)
-        known, residuals = ~np.isnan(z), fit._sample.weights * (fit._observed() - fit._expected())
+    def observe(self, model: Model, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
+        z = self.z[rows] if self.own_score is None else self.own_score(model)
+        known, residuals = (
+            ~np.isnan(z),
+            model.sample.weights * (model.observed() - model.expected()),
+        )
         levels, ranks = dense_ranks(z[known])
         return levels, np.bincount(ranks, residuals[known]).cumsum()[:, None]
 
-    def grid(self, fit: FittedModel, points: int) -> Array:
+    def grid(self, model: Model, points: int) -> Array:
         return grid_points(
-            np.ones(points), int(np.clip(4_000_000 // fit._intensity.cells, 12, 250))
+            np.ones(points), int(np.clip(4_000_000 // model.intensity.cells, 12, 250))
         )
 
-    def linearise(self, fit: FittedModel, at: Array) -> Linearisation:
-        return fit._intensity.linearise(1.0 * (self.z[:, None] <= at), None)
+    def linearise(self, model: Model, at: Array) -> Linearisation:
+        return model.intensity.linearise(1.0 * (self.z[:, None] <= at), None)
 
 
 @dataclass(frozen=True)
-class Null:
+class NullDraws:
     """Simulated paths (draws, grid points, columns) and their suprema (draws, columns)."""
 
     paths: Array
@@ -90,27 +93,34 @@ class Null:
 
 
 def _null_law(
-    fit: FittedModel, process: Any, x: Array, grid: Array, width: int, options: Options
-) -> Null:
+    model: Model,
+    process: OverTime | OverCovariate,
+    x: Array,
+    grid: Array,
+    width: int,
+    options: Options,
+) -> NullDraws:
     rng, draws = generator(options.rng), options.draws
     if options.method == "simulate":
 
-        def measure(again: FittedModel, rows: Array) -> Array:
+        def measure(again: Model, rows: Array) -> Array:
             own_x, values = process.observe(again, rows)
             on_grid = np.pad(values, ((1, 0), (0, 0)))[
                 np.searchsorted(own_x, x[grid], side="right")
             ]
             return np.vstack([on_grid, np.abs(values).max(axis=0)])
 
-        found = refitted(fit, measure, draws, rng, options.progress)
-        return Null(found[:, :-1], found[:, -1], f"{draws:,} refits to data drawn from the fit")
-    linear = process.linearise(fit, x[grid])
-    paths = multiplier_draws(fit, linear, len(grid) * width, draws, rng, options.progress).reshape(
-        draws, -1, width
-    )
-    paths *= inflation(fit, linear.parameters.shape[1])
+        found = refitted(model, measure, draws, rng, options.progress)
+        return NullDraws(
+            found[:, :-1], found[:, -1], f"{draws:,} refits to data drawn from the fit"
+        )
+    linear = process.linearise(model, x[grid])
+    paths = multiplier_draws(
+        model, linear, len(grid) * width, draws, rng, options.progress
+    ).reshape(draws, -1, width)
+    paths *= inflation(model, linear.parameters.shape[1])
     largest = np.column_stack([suprema(paths[..., j], grid, rng) for j in range(width)])
-    return Null(paths, largest, f"{draws:,} multiplier draws")
+    return NullDraws(paths, largest, f"{draws:,} multiplier draws")
 
 
 def _overall(observed: Array, simulated: Array) -> tuple[Array, Array]:
@@ -119,34 +129,37 @@ def _overall(observed: Array, simulated: Array) -> tuple[Array, Array]:
     return ratio(observed, unit).max(axis=-1), ratio(simulated, unit).max(axis=-1)
 
 
-def _posterior(fit: Any, a: Array, x: Array, options: Options) -> tuple[Array, Array, Array, Array]:
+def _posterior(
+    model: Model, posterior: PosteriorDraws, a: Array, x: Array, options: Options
+) -> tuple[Array, Array, Array, Array]:
     """Draws of the process, their suprema, and those of martingales with the same compensators."""
-    intensity, rng = fit._intensity, generator(options.rng)
-    chosen = fit._draws.T[
-        grid_points(np.ones(fit._draws.shape[1]), min(options.draws, _POSTERIOR_DRAWS))
-    ]
-    expected = np.array([intensity.expected(params, a, x) for params in chosen])
-    paths = intensity.counts(a)[0] - expected
+    chosen = grid_points(np.ones(posterior.draws.shape[1]), min(options.draws, _POSTERIOR_DRAWS))
+    expected = posterior.expected_under(posterior.draws[:, chosen], a, x)
+    paths = model.intensity.counts(a)[0] - expected
     steps = np.sqrt(np.maximum(np.diff(expected, axis=1, prepend=0.0), 0.0))
-    replicates = np.cumsum(steps * rng.standard_normal(steps.shape), axis=1)
+    replicates = np.cumsum(steps * generator(options.rng).standard_normal(steps.shape), axis=1)
     return paths, np.abs(paths).max(axis=1), replicates, np.abs(replicates).max(axis=1)
 
 
-def _heavily_tied(fit: FittedModel, events: float) -> bool:
-    sample, event = fit._sample, fit._sample.response.event
-    copies = None if fit._robust else sample.weights[event]
+def _heavily_tied(model: Model, events: float) -> bool:
+    sample, event = model.sample, model.sample.response.event
+    copies = None if model.specification.robust else sample.weights[event]
     ties = np.bincount(dense_ranks(sample.response.stop[event])[1], copies)
     if 0 < len(ties) < 0.2 * min(events, 200):
         return True
     # Rounding moves an accelerated process by about the size of a tie, beside noise of √events.
-    return isinstance(fit, AcceleratedFit) and ties.max(initial=0) > max(np.sqrt(ties.sum()), 10)
+    return model.sensitive_to_rounding and ties.max(initial=0) > max(np.sqrt(ties.sum()), 10)
 
 
-def _limits_of_the_test(fit: FittedModel, options: Options) -> list[str]:
-    sample, notes = fit._sample, []
-    events = float(sample.weights @ fit._observed())
-    if options.method != "simulate" and events < _FEW_EVENTS and fit._draws is None:
-        advice = ' method="simulate" is more reliable.' * (obstacle(fit) is None)
+def _limits_of_the_test(model: Model, options: Options) -> list[str]:
+    sample, notes = model.sample, []
+    events = float(sample.weights @ model.observed())
+    if (
+        options.method != "simulate"
+        and events < _FEW_EVENTS
+        and not isinstance(model, PosteriorDraws)
+    ):
+        advice = ' method="simulate" is more reliable.' * (obstacle(model) is None)
         notes.append(
             f"With only {events:.0f} events these large-sample p-values are rough.{advice}"
         )
@@ -154,20 +167,20 @@ def _limits_of_the_test(fit: FittedModel, options: Options) -> list[str]:
         notes.append("The refits take subjects to differ by nothing but the terms of the model.")
     if sample.clusters is not None and len(sample.clusters) < _FEW_CLUSTERS:
         notes.append(f"With only {len(sample.clusters)} clusters these p-values are rough.")
-    if _heavily_tied(fit, events):
+    if _heavily_tied(model, events):
         notes.append(
             "The times are heavily tied. If they were rounded, that alone can make this test "
             "reject: fit them as Interval(lower, upper) with sp.aft."
-            if isinstance(fit, AcceleratedFit)
+            if model.sensitive_to_rounding
             else "The times are heavily tied, which can make this test reject a little too often."
         )
-    if not fit.converged:
+    if not model.estimates.converged:
         notes.append("The fit did not converge, so this check may mislead.")
     return notes
 
 
 def check_process(
-    fit: FittedModel,
+    model: Model,
     process: OverTime | OverCovariate,
     names: list[str],
     options: Options,
@@ -178,21 +191,22 @@ def check_process(
     grouped: bool = False,
 ) -> Check:
     """Test each curve by its supremum. ``grouped`` curves are R_S, which may be martingales."""
-    (x, values), alpha = process.observe(fit), options.alpha or fit.alpha
+    (x, values), alpha = process.observe(model), options.alpha or model.specification.alpha
     largest, grid, notes = (
         np.abs(values).max(axis=0),
-        process.grid(fit, len(x)),
-        _limits_of_the_test(fit, options),
+        process.grid(model, len(x)),
+        _limits_of_the_test(model, options),
     )
-    a = process.a if isinstance(process, OverTime) else np.ones((fit.nobs, 1))
+    a = process.a if isinstance(process, OverTime) else np.ones((len(model.sample), 1))
     steps = spread = None
-    if grouped and options.method == "auto" and not fit._robust:
-        steps = fit._intensity.variance_steps(a)
-    if grouped and fit._draws is not None:
+    untestable = []
+    if grouped and options.method == "auto" and not model.specification.robust:
+        steps = model.intensity.variance_steps(a)
+    if grouped and isinstance(model, PosteriorDraws):
         if options.method != "auto":
             raise DataError("A Bayesian fit is checked on its posterior draws: leave out method=.")
-        paths, own, replicates, others = _posterior(fit, a, x, options)
-        null = Null(replicates, others, f"{len(paths)} posterior draws")
+        paths, own, replicates, others = _posterior(model, model, a, x, options)
+        null = NullDraws(replicates, others, f"{len(paths)} posterior draws")
         spread, values = (
             np.quantile(paths, [alpha / 2, 1 - alpha / 2], axis=0),
             np.median(paths, axis=0),
@@ -205,21 +219,23 @@ def check_process(
         notes.append("These are posterior predictive p-values, which are conservative.")
     else:
         with np.errstate(invalid="ignore", over="ignore"):
-            null = _null_law(fit, process, x, grid, len(names), options)
+            null = _null_law(model, process, x, grid, len(names), options)
         if not np.isfinite(null.largest).all():
             raise DataError(
                 "This fit cannot be checked, because its estimates are not finite: see its notes."
             )
         # A process that the estimating equations pin to zero holds nothing but rounding noise.
-        pinned = largest <= 1e-8 * np.sqrt((fit._sample.weights * fit._observed()) @ a**2 + 1e-300)
+        pinned = largest <= 1e-8 * np.sqrt(
+            (model.sample.weights * model.observed()) @ a**2 + 1e-300
+        )
         if pinned.any():
             fixed = ", ".join(np.array(names, dtype=object)[pinned])
-            notes.append(
+            untestable.append(
                 f"The model fits {fixed} exactly by construction, so there is nothing to test."
             )
         largest, null = (
             largest * ~pinned,
-            Null(null.paths * ~pinned, null.largest * ~pinned, null.how),
+            NullDraws(null.paths * ~pinned, null.largest * ~pinned, null.how),
         )
         pvalues, overall = simulated_pvalue(largest, null.largest), _overall(largest, null.largest)
     bounds, overall_pvalue, how = (
@@ -245,9 +261,13 @@ def check_process(
     if place == "time":
         rows = np.vstack([rows, [*rows[np.argmax(ratio(largest, bounds)), :3], overall_pvalue]])
     return ProcessCheck(
-        notes=tuple(notes),
+        _limits=tuple(notes),
+        _untestable=tuple(untestable),
         _title=title,
-        _facts=(fit.formula, f"Suprema and their simultaneous {percent(alpha)} bounds, from {how}"),
+        _facts=(
+            model.source.formula,
+            f"Suprema and their simultaneous {percent(alpha)} bounds, from {how}",
+        ),
         _table=pd.DataFrame(
             rows, [*names, OVERALL][: len(rows)], ["statistic", f"at {place}", "bound", "pvalue"]
         ),
@@ -257,5 +277,5 @@ def check_process(
         _grid=grid,
         _cloud=null.paths[:_SHOWN_PATHS].copy(),
         _spread=spread,
-        _continuous=place == "time" and not fit._intensity.complete,
+        _continuous=place == "time" and not model.intensity.complete,
     )

@@ -1,7 +1,7 @@
 """The result of a check of fit."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,14 @@ import pandas as pd
 from survproc.data.tables import listing
 from survproc.engine.arrays import Array
 from survproc.errors import DataError
-from survproc.results.base import Result, result
-from survproc.results.charts import Panel, Series, draw
+from survproc.plotting.shapes import Panel, Series
+from survproc.results.base import Result, refuse_without_rows, result
+from survproc.results.charts import draw
 from survproc.results.summary import Summary, format_pvalue
+from survproc.storage.state import Fields, State
+
+if TYPE_CHECKING:
+    from survproc.results.charts import Canvas, Drawn
 
 OVERALL = "GLOBAL"
 
@@ -30,7 +35,9 @@ class Check(Result):
         What limits the test on these data.
     """
 
-    notes: tuple[str, ...]
+    # What limits the test, and remarks on rows of its table that could not be tested.
+    _limits: tuple[str, ...]
+    _untestable: tuple[str, ...] = ()
     _title: str
     _facts: tuple[str, ...]
     _table: pd.DataFrame
@@ -39,6 +46,10 @@ class Check(Result):
     def _content(self) -> tuple[pd.DataFrame, dict[str, Panel]]:
         """The observed curves as a table, and the panels by name."""
         raise NotImplementedError
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._limits + self._untestable
 
     @property
     def table(self) -> pd.DataFrame:
@@ -52,11 +63,15 @@ class Check(Result):
         """The observed curves, tidy."""
         return self._content[0].copy()
 
+    @property
+    def _panel_names(self) -> list[str]:
+        return [name for row in self._table.index for name in self._panels_of(row)]
+
     def _panels_of(self, row: str) -> list[str]:
         """The panels that belong to a row of the table."""
         return [row]
 
-    def plot(self, which: str | None = None, *, ax: Any = None) -> Any:
+    def plot(self, which: str | None = None, *, ax: "Canvas" = None) -> "Drawn":
         """Draw every panel, or those of one name. Returns the Axes of one, or the Figure of several."""
         panels = self._content[1]
         names = list(panels) if which is None else self._panels_of(which)
@@ -67,9 +82,32 @@ class Check(Result):
     def summary(self) -> Summary:
         return Summary(self._title, list(self._facts), [self.table], list(self.notes))
 
+    def _state(self, *, rows: bool) -> State:
+        refuse_without_rows("The picture of a check", rows)
+        return {
+            "title": self._title,
+            "facts": list(self._facts),
+            "table": self._table,
+            "limits": list(self._limits),
+            "untestable": list(self._untestable),
+        }
+
+    @staticmethod
+    def _shared_fields(fields: Fields, *columns: str) -> dict[str, Any]:
+        table = fields.frame("table", ("statistic", "pvalue", *columns))
+        named = all(isinstance(name, str) for name in table.index)
+        fields.require(len(table) and named, "table", "has no named rows")
+        return {
+            "_title": fields.text("title"),
+            "_facts": fields.texts("facts"),
+            "_table": table,
+            "_limits": fields.texts("limits"),
+            "_untestable": fields.texts("untestable"),
+        }
+
 
 @result
-class ProcessCheck(Check):
+class ProcessCheck(Check, kind="process check"):
     """Observed curves at ``_x``; simulated ones at its ``_grid``; a posterior's ``_spread``."""
 
     # What x is called in the table and on the plot, and what the curves measure.
@@ -119,3 +157,36 @@ class ProcessCheck(Check):
                 limit.T.ravel() for limit in self._spread
             )
         return frame, {table.index[j]: self._panel(j) for j in range(count)}
+
+    def _state(self, *, rows: bool) -> State:
+        return super()._state(rows=rows) | {
+            "axes": list(self._axes),
+            "x": self._x,
+            "observed": self._values,
+            "grid": self._grid,
+            "simulated": self._cloud,
+            "spread": self._spread,
+            "continuous": bool(self._continuous),
+        }
+
+    @classmethod
+    def _from_state(cls, fields: Fields) -> "ProcessCheck":
+        shared = cls._shared_fields(fields, "bound")
+        x = fields.finite("x", None)
+        values = fields.floats("observed", len(x), None)
+        count = values.shape[1]
+        fields.require(
+            len(x) and 0 < count <= len(shared["_table"]), "observed", "does not match the table"
+        )
+        grid = fields.codes("grid", len(x), None)
+        place, axis, quantity = fields.texts("axes", 3)
+        return cls(
+            **shared,
+            _axes=(place, axis, quantity),
+            _x=x,
+            _values=values,
+            _grid=grid,
+            _cloud=fields.floats("simulated", None, len(grid), count),
+            _spread=fields.floats("spread", 2, len(x), count) if fields.has("spread") else None,
+            _continuous=fields.flag("continuous"),
+        )

@@ -1,18 +1,25 @@
 """Small array tools shared by every estimator."""
 
 import math
+import operator
 from collections.abc import Iterable, Iterator
 from functools import reduce
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 Array = NDArray[Any]
+_Part = TypeVar("_Part")
 
 # Doubles in one block of rows: small enough for its temporaries to stay in cache.
 CACHE_CELLS = 1 << 15
+
+
+def ceil_divide(numerator: int, denominator: int) -> int:
+    """The quotient of two whole numbers, rounded up."""
+    return -(-numerator // denominator)
 
 
 def blocks(rows: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]:
@@ -26,7 +33,7 @@ def along_rows(vector: Array, like: Array) -> Array:
     return vector.reshape((-1,) + (1,) * (like.ndim - 1))
 
 
-def ratio(numerator: Any, denominator: Any) -> Array:
+def ratio(numerator: Array | float, denominator: Array | float) -> Array:
     """Divide, with zero wherever the denominator is zero."""
     out = np.zeros(np.broadcast_shapes(np.shape(numerator), np.shape(denominator)))
     return np.divide(numerator, denominator, out=out, where=denominator != 0)
@@ -40,38 +47,49 @@ def scatter(bins: Array, size: int, weights: Array, values: Array | None = None)
     rows = len(bins)
     # A sparse product reads the rows once and never forms weights * values.
     pointers = np.arange(rows + 1, dtype=bins.dtype)
-    operator = sparse.csc_array((weights, bins, pointers), shape=(size, rows))
+    binning = sparse.csc_array((weights, bins, pointers), shape=(size, rows))
     flat = values.reshape(rows, math.prod(values.shape[1:]))
-    return (operator @ flat).reshape(size, *values.shape[1:])
+    return (binning @ flat).reshape(size, *values.shape[1:])
 
 
 def gram(x: Array, weights: Array, y: Array | None = None) -> Array:
     """``x' diag(weights) y`` in cache-sized blocks of rows; ``y`` defaults to ``x``."""
     y = x if y is None else y
-    total = np.zeros((x.shape[1], y.shape[1]))
-    for rows in blocks(len(x), x.shape[1], max(CACHE_CELLS, 512 * x.shape[1])):
+    width = x.shape[1]
+    total = np.zeros((width, y.shape[1]))
+    # A matrix product needs some hundreds of rows to run at full speed, however wide they are.
+    for rows in blocks(len(x), width, max(CACHE_CELLS, 512 * width)):
         total += (x[rows].T * weights[rows]) @ y[rows]
     return total
 
 
-def add(one: Any, other: Any) -> Any:
-    """Add partial results: numbers, arrays, or tuples of them. None stands for nothing."""
-    if one is None or other is None:
-        return other if one is None else one
-    if isinstance(one, tuple):
-        return tuple(map(add, one, other))
-    return one + other
+def add(one: _Part, other: _Part) -> _Part:
+    """Add partial results: numbers, arrays, or tuples of them. None stands for nothing.
+
+    Tuples are added field by field, and a named tuple keeps its type.
+    """
+    if one is None:
+        return other
+    if other is None:
+        return one
+    if isinstance(one, tuple) and isinstance(other, tuple):
+        rebuild = getattr(one, "_make", tuple)
+        return cast(_Part, rebuild(map(add, one, other)))
+    return operator.add(one, other)
 
 
-def add_all(parts: Iterable[Any]) -> Any:
-    return reduce(add, parts, None)
+def add_all(parts: Iterable[_Part]) -> _Part:
+    """The total of the parts by `add`, or None if there are none."""
+    return reduce(add, parts, cast(_Part, None))
 
 
 def expand_ranges(first: Array, last: Array) -> tuple[Array, Array]:
     """List every ``(i, k)`` with ``first[i] <= k < last[i]``, ordered by i and then k."""
     lengths = last - first
     owner = np.repeat(np.arange(len(first)), lengths)
-    return owner, np.arange(len(owner)) + (last - np.cumsum(lengths))[owner]
+    # Range i ends at position cumsum(lengths)[i] of the list, where k must have reached last[i].
+    shift = last - np.cumsum(lengths)
+    return owner, np.arange(len(owner)) + shift[owner]
 
 
 def running_count(counts: Array) -> Array:

@@ -4,6 +4,11 @@ A pair is comparable when one row has an event while the other is at risk and ha
 that time. Sorted suitably, the partners of any row are a range of positions, so the task is
 "how much weight in this range has a smaller score?". That is answered for all rows at once,
 one bit of the score's rank at a time.
+
+References
+----------
+Harrell, F. E., Califf, R. M., Pryor, D. B., Lee, K. L. and Rosati, R. A. (1982). Evaluating the
+yield of medical tests. Journal of the American Medical Association 247, 2543–2546.
 """
 
 import numpy as np
@@ -13,48 +18,68 @@ from survproc.engine.risksets import RiskSets
 from survproc.engine.times import dense_ranks
 
 
+def _weight_between(weights: Array, low: Array, high: Array) -> Array:
+    """The total weight in each range of positions ``low:high``."""
+    running = running_count(weights)
+    return running[high] - running[low]
+
+
+def _after_partition(position: Array, zeros_before: Array, among_ones: Array) -> Array:
+    """Where a boundary lies among the ones, or else the zeros, once the zeros are in front."""
+    zeros = zeros_before[position]
+    return np.where(among_ones, zeros_before[-1] + position - zeros, zeros)
+
+
 def _compare(keys: Array, weights: Array, low: Array, high: Array, pivots: Array) -> Array:
     """Weight in positions ``low:high`` with a key below, equal to and above each pivot."""
-    running = running_count(weights)
-    total = running[high] - running[low]
+    total = _weight_between(weights, low, high)
     below = np.zeros(len(pivots))
-    for bit in reversed(range(int(max(keys.max(initial=0), pivots.max(initial=0))).bit_length())):
-        zero = (keys >> bit) & 1 == 0
-        zeros_before = running_count(zero)
-        running = running_count(weights * zero)
-        pivot_has_bit = (pivots >> bit) & 1 == 1
-        below += (running[high] - running[low]) * pivot_has_bit
+    largest = int(max(keys.max(initial=0), pivots.max(initial=0)))
+    for bit in reversed(range(largest.bit_length())):
+        # Each range holds the keys that agree with its pivot in all the higher bits.
+        key_is_zero = (keys >> bit) & 1 == 0
+        pivot_is_one = (pivots >> bit) & 1 == 1
+        below += _weight_between(weights * key_is_zero, low, high) * pivot_is_one
         # Move the zeros to the front, and follow the half that agrees with the pivot.
-        low, high = (
-            np.where(pivot_has_bit, zeros_before[-1] + end - zeros, zeros)
-            for end, zeros in ((low, zeros_before[low]), (high, zeros_before[high]))
-        )
-        order = np.concatenate([np.flatnonzero(zero), np.flatnonzero(~zero)])
-        keys, weights = keys[order], weights[order]
-    running = running_count(weights)
-    equal = running[high] - running[low]
+        zeros_before = running_count(key_is_zero)
+        low = _after_partition(low, zeros_before, pivot_is_one)
+        high = _after_partition(high, zeros_before, pivot_is_one)
+        order = np.concatenate([np.flatnonzero(key_is_zero), np.flatnonzero(~key_is_zero)])
+        keys = keys[order]
+        weights = weights[order]
+    equal = _weight_between(weights, low, high)
     return np.column_stack([below, equal, total - below - equal])
 
 
 def pair_counts(risk: RiskSets, ranks: Array, weights: Array) -> Array:
     """Weight of each row's concordant, tied and discordant partners, shape (rows, 3).
 
-    A pair is concordant when the row with the event has the higher rank.
+    A pair is concordant when the row with the event has the higher rank. tests/test_engine.py
+    counts the same by a double loop.
     """
-    events, slots = risk.event_rows, risk.event_slots
-    outlived = risk.last - risk.event
 
-    def among(rows: Array, position: Array, low: Array, high: Array, pivots: Array) -> Array:
-        order = rows[np.argsort(position)]
+    def compare(partners: Array, position: Array, low: Array, high: Array, pivots: Array) -> Array:
+        """`_compare` among the partners with ``low <= position < high``."""
+        order = partners[np.argsort(position)]
         before = running_count(np.bincount(position, minlength=risk.size + 1))
         return _compare(ranks[order], weights[order], before[low], before[high], pivots)
 
-    counts = among(events, slots, risk.first, outlived, ranks)[:, ::-1].copy()
-    rows = np.flatnonzero(outlived > risk.first)
-    later = slots + 1, risk.strata.offsets[1:][risk.strata.owner[slots]], ranks[events]
-    counts[events] += among(rows, outlived[rows], later[0], later[1] + 1, later[2])
+    events = risk.event_rows
+    slots = risk.event_slots
+    # A row outlives the events at the slots first <= k < outlived.
+    outlived = risk.last - risk.event
+
+    # Each row against the events that it outlives. Here a partner above it is concordant.
+    counts = compare(events, slots, risk.first, outlived, ranks)[:, ::-1].copy()
+
+    # Each event against the rows of its stratum that leave later, less those that also enter later.
+    survivors = np.flatnonzero(outlived > risk.first)
+    next_slot = slots + 1
+    stratum_end = risk.strata.offsets[1:][risk.strata.owner[slots]]
+    pivots = ranks[events]
+    counts[events] += compare(survivors, outlived[survivors], next_slot, stratum_end + 1, pivots)
     if risk.has_late_entry:
-        counts[events] -= among(rows, risk.first[rows], *later)
+        counts[events] -= compare(survivors, risk.first[survivors], next_slot, stratum_end, pivots)
     return counts
 
 
@@ -64,9 +89,13 @@ def concordance(risk: RiskSets, score: Array, weights: Array) -> tuple[float, Ar
     # Equal rows can get scores that differ in the last digit, and must still count as tied.
     apart = np.diff(distinct) > 1e-13 * np.abs(distinct[[0, -1]]).max()
     counts = pair_counts(risk, running_count(apart)[ranks], weights)
-    agreeing, partners = counts[:, 0] + counts[:, 1] / 2, counts.sum(axis=1)
+    concordant, tied, _ = counts.T
+    agreeing = concordant + tied / 2
+    partners = counts.sum(axis=1)
+    # Every pair is counted from both of its ends.
     pairs = weights @ partners / 2
     if pairs <= 0:
         return 0.5, np.zeros(len(score))
+    # C = (concordant + tied / 2) / comparable
     estimate = weights @ agreeing / (2 * pairs)
     return float(estimate), (agreeing - estimate * partners) / pairs

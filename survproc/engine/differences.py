@@ -30,32 +30,37 @@ def secant_slope(function: Callable[[Array], Array], params: Array, directions: 
     # Degenerate data leave directions of no length, along which no slope is needed.
     lengths = np.abs(directions).max(axis=1)
     lengths[lengths == 0] = 1
+    # J directions = changes, solved with every parameter on one scale
     return np.array(changes).T @ np.linalg.pinv(directions / lengths[:, None]) / lengths
 
 
 def row_scores(logliks: Callable[[Array], Array], theta: Array) -> Array:
     """∂ℓᵢ/∂θ for each row i. ``logliks`` gives a column for each column of parameters."""
-    return central_difference(logliks, theta[:, None], SMALL_STEP * np.eye(len(theta))) / SMALL_STEP
+    steps = SMALL_STEP * np.eye(len(theta))
+    return central_difference(logliks, theta[:, None], steps) / SMALL_STEP
 
 
 def numerical_derivatives(loglik: Callable[[Array], Array], theta: Array) -> Derivatives:
     """``loglik`` takes many parameter vectors at once, one per column."""
-    count, steps = len(theta), _STEP * np.eye(len(theta))
-    left, right = np.triu_indices(count)
-    shifts = np.vstack(
-        [np.zeros(count), steps, -steps, steps[left] + steps[right], -steps[left] - steps[right]]
-    )
-    here, up, down, both_up, both_down = np.split(
-        loglik((theta + shifts).T), np.cumsum([1, count, count, len(left)])
-    )
-    bends = up + down - 2 * here
+    count = len(theta)
+    i, j = np.triu_indices(count)
+    steps = _STEP * np.eye(count)  # hᵢ
+    pair_steps = steps[i] + steps[j]  # hᵢ + hⱼ
+    shifts = np.vstack([np.zeros(count), steps, -steps, pair_steps, -pair_steps])
+    values = loglik((theta + shifts).T)
+    here, up, down, pair_up, pair_down = np.split(values, np.cumsum([1, count, count, len(i)]))
+
+    # ℓ(θ + h) + ℓ(θ − h) − 2 ℓ(θ) ≈ hᵀ H h, which for hᵢ + hⱼ is h² (Hᵢᵢ + 2 Hᵢⱼ + Hⱼⱼ)
+    bend = up + down - 2 * here
+    pair_bend = pair_up + pair_down - 2 * here
     hessian = np.empty((count, count))
-    hessian[left, right] = hessian[right, left] = (
-        both_up + both_down - 2 * here - bends[left] - bends[right]
-    ) / 2
-    # The diagonal pairs are double steps, which cancel the leading error of the slope.
-    wide = (both_up - both_down)[left == right]
-    return Derivatives(float(here[0]), (8 * (up - down) - wide) / (12 * _STEP), -hessian / _STEP**2)
+    hessian[i, j] = hessian[j, i] = (pair_bend - bend[i] - bend[j]) / 2 / _STEP**2
+
+    # The pairs with i = j are double steps, which give the five-point rule:
+    # ℓ′ ≈ (8 (ℓ(θ + h) − ℓ(θ − h)) − (ℓ(θ + 2h) − ℓ(θ − 2h))) / 12h
+    double_change = (pair_up - pair_down)[i == j]
+    score = (8 * (up - down) - double_change) / (12 * _STEP)
+    return Derivatives(float(here[0]), score, -hessian)
 
 
 def _unit_steps(theta: Array, step: Array) -> float:
@@ -69,14 +74,15 @@ def maximise_numerically(loglik: Callable[[Array], Array], start: Array, size: f
     On the way to a boundary the curvature sinks below rounding error, which can halt the search
     anywhere. So a direction with no more curvature than that has not settled.
     """
-    found = maximise(
+    maximum = maximise(
         lambda theta: numerical_derivatives(loglik, theta),
         start,
         size=size,
         step_fraction=_unit_steps,
     )
-    if not found.converged:
-        return found
-    values, vectors = np.linalg.eigh(found.information)
-    flat = vectors[:, values < _NOISE * (abs(found.loglik) + size)]
-    return replace(found, moving=(flat**2).sum(axis=1) > 0.5 / len(start))
+    if not maximum.converged:
+        return maximum
+    curvatures, directions = np.linalg.eigh(maximum.information)
+    flat = directions[:, curvatures < _NOISE * (abs(maximum.loglik) + size)]
+    share_in_flat = (flat**2).sum(axis=1)
+    return replace(maximum, moving=share_in_flat > 0.5 / len(start))

@@ -9,6 +9,8 @@ from survproc.engine.arrays import Array, blocks, ratio, scatter
 
 # A column is redundant when earlier ones explain all but this share of its sum of squares.
 RANK_TOLERANCE = 1e-11
+# How many rows `scale_columns` treats as one.
+_STRETCH = 64
 
 
 @dataclass(frozen=True)
@@ -25,13 +27,16 @@ def standardise(
 ) -> Standardised:
     """Centre each column within each group and give it unit variance."""
     rows, width = matrix.shape
-    x, squares = np.empty((rows, width)), np.zeros(width)
+    x = np.empty((rows, width))
     if group is None:
         centres = (weights @ matrix / weights.sum())[None, :]
     else:
         for part in blocks(rows, width):
             x[part] = matrix[part]
-        centres = scatter(group, n_groups, weights, x) / scatter(group, n_groups, weights)[:, None]
+        group_weights = scatter(group, n_groups, weights)
+        centres = scatter(group, n_groups, weights, x) / group_weights[:, None]
+    # Each block is squared while centring still has it in cache.
+    squares = np.zeros(width)
     for part in blocks(rows, width):
         if group is None:
             x[part] = matrix[part] - centres
@@ -48,8 +53,10 @@ def standardise(
 
 def scale_columns(x: Array, factors: Array) -> None:
     """Multiply in place, many rows at a stretch: NumPy is slow along a short last axis."""
-    whole = len(x) // 64 * 64
-    x[:whole].reshape(whole // 64, 64 * len(factors))[:] *= np.tile(factors, 64)
+    stretches = len(x) // _STRETCH
+    whole = stretches * _STRETCH
+    long_rows = x[:whole].reshape(stretches, _STRETCH * len(factors))
+    long_rows *= np.tile(factors, _STRETCH)
     x[whole:] *= factors
 
 
@@ -59,13 +66,15 @@ def independent_columns(matrix: Array, reference: Array | None = None) -> Array:
     ``reference`` is the size that each diagonal entry had before any cancellation.
     """
     floor = RANK_TOLERANCE * (np.diag(matrix) if reference is None else reference)
+    # Cholesky's factorisation, in which a column with a negligible pivot is skipped.
     factor = np.zeros_like(matrix)
     keep = np.zeros(len(matrix), dtype=bool)
     for j in range(len(matrix)):
         remainder = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
-        keep[j] = remainder[0] > floor[j]
+        pivot = remainder[0]
+        keep[j] = pivot > floor[j]
         if keep[j]:
-            factor[j:, j] = remainder / np.sqrt(remainder[0])
+            factor[j:, j] = remainder / np.sqrt(pivot)
     return keep
 
 
@@ -73,22 +82,26 @@ def positive_inverse(matrix: Array) -> Array:
     """Invert a symmetric matrix, first making it positive definite if it is not."""
     if matrix.size == 0:
         return matrix.copy()
+    # With a unit diagonal, the result does not depend on units.
     size = np.sqrt(np.abs(np.diag(matrix)))
     size[size == 0] = 1.0
     scaled = matrix / size / size[:, None]
     try:
         inverse = linalg.cho_solve(linalg.cho_factor(scaled), np.eye(len(matrix)))
     except linalg.LinAlgError:
+        # Q |Λ|⁻¹ Qᵀ
         values, vectors = linalg.eigh(scaled)
         inverse = vectors / np.maximum(np.abs(values), 1e-14) @ vectors.T
-    return (inverse + inverse.T) / 2 / size / size[:, None]
+    symmetric = (inverse + inverse.T) / 2
+    return symmetric / size / size[:, None]
 
 
 def quadratic_form(vector: Array, covariance: Array) -> tuple[float, int]:
     """``v' V⁻ v`` and the rank of V: a chi-squared statistic and its degrees of freedom."""
     keep = independent_columns(covariance)
-    part = vector[keep]
-    return float(part @ positive_inverse(covariance[np.ix_(keep, keep)]) @ part), int(keep.sum())
+    v = vector[keep]
+    precision = positive_inverse(covariance[np.ix_(keep, keep)])
+    return float(v @ precision @ v), int(keep.sum())
 
 
 def matrix_root(covariance: Array) -> Array:
@@ -96,9 +109,11 @@ def matrix_root(covariance: Array) -> Array:
 
     It is the symmetric root of the correlations, so it does not depend on units.
     """
-    size = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    values, vectors = np.linalg.eigh(ratio(covariance, np.outer(size, size)))
-    return size[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    correlation = ratio(covariance, np.outer(sd, sd))
+    values, vectors = np.linalg.eigh(correlation)
+    # R = diag(sd) Q Λ^½ Qᵀ
+    return sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
 
 
 @dataclass(frozen=True)
@@ -114,19 +129,24 @@ class Basis:
         """The first ``intercepts`` columns add up to one, so the others can be centred."""
         if intercepts:
             scaled = standardise(matrix, weights)
-            x, change = scaled.x, np.diag(1 / scaled.scales)
+            x = scaled.x
             x[:, :intercepts] = matrix[:, :intercepts]
-            change[:intercepts] = -scaled.centres / scaled.scales
-            change[:intercepts, :intercepts] = np.eye(intercepts)
+            to_original = np.diag(1 / scaled.scales)
+            to_original[:intercepts] = -scaled.centres / scaled.scales
+            to_original[:intercepts, :intercepts] = np.eye(intercepts)
         else:
-            change = np.diag(ratio(1.0, np.sqrt(weights @ matrix**2 / weights.sum())))
-            x = matrix @ change
-        keep = independent_columns(x.T @ x)
-        return cls(x if keep.all() else np.ascontiguousarray(x[:, keep]), change[:, keep], keep)
+            root_mean_square = np.sqrt(weights @ matrix**2 / weights.sum())
+            to_original = np.diag(ratio(1.0, root_mean_square))
+            x = matrix @ to_original
+        estimable = independent_columns(x.T @ x)
+        if not estimable.all():
+            x = np.ascontiguousarray(x[:, estimable])
+        return cls(x, to_original[:, estimable], estimable)
 
 
 def spans(basis: Array, columns: Array) -> bool:
     """Whether each column is a combination of the columns of ``basis``."""
     basis = ratio(basis, np.linalg.norm(basis, axis=0))
-    residual = columns - basis @ np.linalg.lstsq(basis, columns)[0]
-    return bool((np.linalg.norm(residual, axis=0) <= 1e-6 * np.linalg.norm(columns, axis=0)).all())
+    coefficients, *_ = np.linalg.lstsq(basis, columns)
+    unexplained = np.linalg.norm(columns - basis @ coefficients, axis=0)
+    return bool((unexplained <= 1e-6 * np.linalg.norm(columns, axis=0)).all())

@@ -3,6 +3,10 @@
 Near a finite maximum the steps shrink quadratically. On a monotone likelihood the gain dies
 away while the steps keep their length, and that is how infinite estimates are recognised.
 Parameters should be scaled so that a change of one is large.
+
+References
+----------
+Nocedal, J. and Wright, S. J. (2006). Numerical Optimization, 2nd edition. Springer.
 """
 
 from collections.abc import Callable
@@ -21,6 +25,8 @@ _MAX_HALVINGS = 30
 
 
 class Derivatives(NamedTuple):
+    """The log-likelihood ℓ, the score U = ∂ℓ/∂θ and the observed information I = −∂²ℓ/∂θ²."""
+
     loglik: float
     score: Array
     information: Array
@@ -29,6 +35,7 @@ class Derivatives(NamedTuple):
         return bool(np.isfinite(self.loglik + self.score.sum() + self.information.sum()))
 
     def restricted(self, free: Array) -> "Derivatives":
+        """With respect to the ``free`` parameters, while the others are held."""
         return Derivatives(self.loglik, self.score[free], self.information[np.ix_(free, free)])
 
 
@@ -66,34 +73,41 @@ def maximise(
     ``step_fraction(params, step)`` may shorten a step before it is tried.
     """
     with np.errstate(all="ignore"):
-        params, here = start, objective(start) if at_start is None else at_start
+        params = start
+        here = objective(start) if at_start is None else at_start
         if not here.is_finite():
-            return Maximum(params, here.loglik, np.eye(len(start)), 0, np.ones(len(start), bool))
+            all_moving = np.ones(len(start), dtype=bool)
+            return Maximum(params, here.loglik, np.eye(len(start)), 0, all_moving)
         previous_length = np.inf
         for iteration in range(max_iter + 1):
-            step = positive_inverse(here.information) @ here.score
-            gain, length = step @ here.score / 2, np.abs(step).max(initial=0.0)
+            step = positive_inverse(here.information) @ here.score  # I⁻¹ U
+            length = np.abs(step).max(initial=0.0)
             if length < _STEP_TOLERANCE:
-                settled = np.zeros(len(step), dtype=bool)
-                return Maximum(params + step, here.loglik, here.information, iteration, settled)
+                none_moving = np.zeros(len(step), dtype=bool)
+                return Maximum(params + step, here.loglik, here.information, iteration, none_moving)
+            gain = step @ here.score / 2  # Uᵀ I⁻¹ U / 2, were ℓ quadratic
             flat = gain < _FLAT_GAIN * size
-            if iteration == max_iter or (flat and length > previous_length / 2):
+            monotone = flat and length > previous_length / 2
+            if monotone or iteration == max_iter:
                 break
             previous_length = length
             fraction = step_fraction(params, step) if step_fraction else 1.0
-            found = _halve_until_better(objective, params, fraction * step, here.loglik, size)
-            if found is None:
+            better = _halve_until_better(objective, params, fraction * step, here.loglik, size)
+            if better is None:
                 break
-            params, here = found
+            params, here = better
     moving = np.abs(step) > np.maximum(1e-3 * np.abs(params), 1e-6)
     if not flat and not moving.any():
+        # There is still something to gain, so the parameters with the longest steps are named.
         moving = np.abs(step) > length / 10
-    return Maximum(params, here.loglik, here.information, iteration, moving, iteration == max_iter)
+    out_of_iterations = iteration == max_iter
+    return Maximum(params, here.loglik, here.information, iteration, moving, out_of_iterations)
 
 
 def _halve_until_better(
     objective: Objective, params: Array, step: Array, loglik: float, size: float
 ) -> tuple[Array, Derivatives] | None:
+    """The first of step, step/2, step/4, … that loses nothing, with the derivatives there."""
     rounding = 1e-12 * (abs(loglik) + size)
     for _ in range(_MAX_HALVINGS):
         trial = objective(params + step)
@@ -101,6 +115,14 @@ def _halve_until_better(
             return params + step, trial
         step = step / 2
     return None
+
+
+def bfgs_update(inverse: Array, moved: Array, gradient_change: Array) -> Array:
+    """Correct H, the inverse Hessian of a loss, after a move s that changed its gradient by y."""
+    curvature = moved @ gradient_change  # sᵀy
+    # H ← (1 − s yᵀ / sᵀy) H (1 − y sᵀ / sᵀy) + s sᵀ / sᵀy
+    projection = np.eye(len(moved)) - np.outer(moved, gradient_change) / curvature
+    return projection @ inverse @ projection.T + np.outer(moved, moved) / curvature
 
 
 def approach(
@@ -112,22 +134,31 @@ def approach(
     approximate information from a subsample, `maximise` is then left with a single evaluation.
     If the steps stop shrinking, the last trustworthy point is returned.
     """
-    params, inverse, best = start, positive_inverse(information), np.inf
-    trusted, previous = start, None
+    inverse = positive_inverse(information)
+    params = start
+    previous_params = start
+    previous_score = None
+    previous_length = np.inf
     with np.errstate(all="ignore"):
         for _ in range(max_steps):
-            slope = score(params)
-            if previous is not None:
-                moved, change = params - trusted, previous - slope
-                mix = np.eye(len(start)) - np.outer(moved, change) / (moved @ change)
-                inverse = mix @ inverse @ mix.T + np.outer(moved, moved) / (moved @ change)
-            step = inverse @ slope
+            current_score = score(params)
+            if previous_score is not None:
+                # The loss is −ℓ, whose gradient is minus the score.
+                moved = params - previous_params
+                inverse = bfgs_update(inverse, moved, previous_score - current_score)
+            step = inverse @ current_score
             length = np.abs(step).max()
-            if not length < min(best, 1.0):
-                return trusted
-            if length * (length / best if previous is not None else 1) < _STEP_TOLERANCE / 2:
+            shrinking = length < min(previous_length, 1.0)
+            if not shrinking:
+                return previous_params
+            # At this rate, the next step would be within the tolerance of `maximise`.
+            rate = 1.0 if previous_score is None else length / previous_length
+            if length * rate < _STEP_TOLERANCE / 2:
                 return params + step
-            trusted, previous, best, params = params, slope, length, params + step
+            previous_params = params
+            previous_score = current_score
+            previous_length = length
+            params = params + step
     return params
 
 

@@ -5,6 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from survproc.engine.arrays import Array
+from survproc.engine.newton import bfgs_update
+
+# The constants of the two Wolfe conditions.
+_SUFFICIENT_DECREASE = 1e-4
+_CURVATURE = 0.5
+# The longest step of `find_crossing`, in standard errors.
+_LONGEST_STEP = 3
 
 
 def minimise_polyhedral(
@@ -12,30 +19,43 @@ def minimise_polyhedral(
 ) -> Array:
     """Minimise a convex piecewise-linear function, given its value and a subgradient.
 
-    BFGS with a weak Wolfe line search converges linearly to the vertex (Lewis and Overton, 2013).
-    SciPy's insists on the strong Wolfe condition, which no point near a kink meets.
+    BFGS with a weak Wolfe line search converges linearly to the vertex. SciPy's insists on the
+    strong Wolfe condition, which no point near a kink meets. ``inverse`` is a first guess at the
+    inverse Hessian.
+
+    References
+    ----------
+    Lewis, A. S. and Overton, M. L. (2013). Nonsmooth optimization via quasi-Newton methods.
+    Mathematical Programming 141, 135–163.
     """
-    params, (value, slope) = start, loss(start)
+    params = start
+    value, gradient = loss(start)
     for _ in range(200 + 60 * len(start)):
-        direction = -inverse @ slope
-        descent, low, high, size = slope @ direction, 0.0, np.inf, 1.0
-        if not descent < -4e-16 * abs(value):
+        direction = -inverse @ gradient
+        slope = gradient @ direction
+        descends = slope < -4e-16 * abs(value)
+        if not descends:
             break
+        # Double the step until it is too long, then bisect.
+        too_short = 0.0
+        too_long = np.inf
+        size = 1.0
         for _ in range(40):
-            new_value, new_slope = loss(params + size * direction)
-            if new_value > value + 1e-4 * size * descent:
-                high = size
-            elif new_slope @ direction < 0.5 * descent:
-                low = size
+            new_value, new_gradient = loss(params + size * direction)
+            if new_value > value + _SUFFICIENT_DECREASE * size * slope:
+                too_long = size
+            elif new_gradient @ direction < _CURVATURE * slope:
+                too_short = size
             else:
                 break
-            size = 2 * size if np.isinf(high) else (low + high) / 2
+            size = 2 * size if np.isinf(too_long) else (too_short + too_long) / 2
         else:
-            return params + low * direction
-        moved, change = size * direction, new_slope - slope
-        mix = np.eye(len(start)) - np.outer(moved, change) / (moved @ change)
-        inverse = mix @ inverse @ mix.T + np.outer(moved, moved) / (moved @ change)
-        params, value, slope = params + moved, new_value, new_slope
+            return params + too_short * direction
+        moved = size * direction
+        inverse = bfgs_update(inverse, moved, new_gradient - gradient)
+        params = params + moved
+        value = new_value
+        gradient = new_gradient
         if np.abs(moved).max() < 1e-13:
             break
     return params
@@ -49,13 +69,19 @@ def find_crossing(
     ``inverse`` undoes its overall slope and ``root`` sets the scale of the error. The steps are
     Newton's, shortened whenever they turn back, so they close in on the jump across zero.
     """
-    params, gain, previous, whiten = start, 1.0, np.zeros(len(start)), np.linalg.inv(root)
+    whiten = np.linalg.inv(root)
+    params = start
+    damping = 1.0
+    previous_step = np.zeros(len(start))
     for _ in range(300):
-        step = whiten @ inverse @ -score(params)
-        if step @ previous < 0:
-            gain /= 2
+        step = whiten @ inverse @ -score(params)  # in standard errors
+        if step @ previous_step < 0:
+            damping /= 2
         length = np.linalg.norm(step)
-        if gain * length < 1e-4:
+        if damping * length < 1e-4:
+            # The score may jump across zero here, but not by many standard errors.
             return params, bool(length < 3 * np.sqrt(len(start)))
-        params, previous = params + root @ step * (gain / max(1.0, length / 3)), step
+        fraction = damping / max(1.0, length / _LONGEST_STEP)
+        params = params + root @ step * fraction
+        previous_step = step
     return params, bool(length < 0.1)

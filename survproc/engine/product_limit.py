@@ -1,4 +1,13 @@
-"""The bare Kaplan–Meier and Nelson–Aalen curves, for estimators that use one as an ingredient."""
+"""The bare Kaplan–Meier and Nelson–Aalen curves, for estimators that use one as an ingredient.
+
+References
+----------
+Kaplan, E. L. and Meier, P. (1958). Nonparametric estimation from incomplete observations. Journal
+of the American Statistical Association 53, 457–481.
+
+Aalen, O. O. (1978). Nonparametric inference for a family of counting processes. Annals of
+Statistics 6, 701–726.
+"""
 
 import numpy as np
 

@@ -11,22 +11,30 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from survproc.engine.arrays import Array, scatter
+from survproc.engine.arrays import Array, ceil_divide, scatter
 
 
 def _by_block_size(first: Array, final: Array) -> Iterator[tuple[int, Array]]:
-    """Group the inclusive ranges by the size of block whose boundary they cross once."""
-    level = np.frexp(first ^ final)[1]
-    for bits in np.flatnonzero(np.bincount(level)).tolist():
-        yield (1 << (bits - 1) if bits else 0), np.flatnonzero(level == bits)
+    """Group the inclusive ranges by the size of block whose boundary they cross once.
+
+    A range of one slot crosses none, and is given the size zero.
+    """
+    # The highest bit in which the two ends differ.
+    _, bit_length = np.frexp(first ^ final)
+    for bits in np.flatnonzero(np.bincount(bit_length)).tolist():
+        block = 1 << (bits - 1) if bits else 0
+        yield block, np.flatnonzero(bit_length == bits)
 
 
 def _block_cumsum(values: Array, block: int, *, reverse: bool) -> Array:
-    padded = np.zeros((-(-len(values) // block) * block, *values.shape[1:]))
+    """Running sums that restart at each multiple of ``block``."""
+    n_blocks = ceil_divide(len(values), block)
+    padded = np.zeros((n_blocks * block, *values.shape[1:]))
     padded[: len(values)] = values
-    view = padded.reshape(len(padded) // block, block, *values.shape[1:])
-    view = view[:, ::-1] if reverse else view
-    np.cumsum(view, axis=1, out=view)
+    by_block = padded.reshape(n_blocks, block, *values.shape[1:])
+    if reverse:
+        by_block = by_block[:, ::-1]
+    np.cumsum(by_block, axis=1, out=by_block)
     return padded[: len(values)]
 
 
@@ -37,13 +45,15 @@ def sum_over_ranges(
     out = np.zeros((size,) if values is None else (size, *values.shape[1:]))
     final = last - 1
     for block, rows in _by_block_size(first, final):
-        chosen = weights[rows], None if values is None else values[rows]
-        heads = scatter(first[rows], size, *chosen)
+        row_weights = weights[rows]
+        row_values = None if values is None else values[rows]
+        beginning = scatter(first[rows], size, row_weights, row_values)
         if block == 0:
-            out += heads
+            out += beginning
         else:
-            out += _block_cumsum(heads, block, reverse=False)
-            out += _block_cumsum(scatter(final[rows], size, *chosen), block, reverse=True)
+            out += _block_cumsum(beginning, block, reverse=False)
+            ending = scatter(final[rows], size, row_weights, row_values)
+            out += _block_cumsum(ending, block, reverse=True)
     return out
 
 
@@ -55,6 +65,7 @@ def integrate_over_ranges(first: Array, last: Array, increments: Array) -> Array
         if block == 0:
             out[rows] = increments[first[rows]]
         else:
-            heads = _block_cumsum(increments, block, reverse=True)[first[rows]]
-            out[rows] = heads + _block_cumsum(increments, block, reverse=False)[final[rows]]
+            left_part = _block_cumsum(increments, block, reverse=True)[first[rows]]
+            right_part = _block_cumsum(increments, block, reverse=False)[final[rows]]
+            out[rows] = left_part + right_part
     return out

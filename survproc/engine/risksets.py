@@ -5,10 +5,12 @@ distinct event times of all strata are laid end to end as *slots*, and each row 
 the range of slots ``first <= k < last`` at which it is at risk. Two adjoint operations then serve
 every estimator: `RiskSets.sum` takes row values to slots, and `RiskSets.integrate` takes slot
 increments to rows. Each is a scatter or a gather and a cumulative sum.
+
+`risk_sets` in tests/literal.py lists the same risk sets one by one.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -51,30 +53,39 @@ class RiskSets:
         slots: Literal["events", "stops", "changes"] = "events",
     ) -> "RiskSets":
         """Make a slot for each event time, each stop time, or each change of the risk set."""
-        width, rows = len(grid.times), len(event)
-        start, stop = grid.start, grid.stop
+        width = len(grid.times)
+        rows = len(event)
+        if n_strata == 1:
+            stratum = None
+
+        # Start and stop become ranks among the keys, ``stratum × width + rank of the time``.
         keys = np.arange(width)
-        if stratum is not None and n_strata > 1:
+        start = grid.start
+        stop = grid.stop
+        if stratum is not None:
             base = stratum.astype(np.int64) * width
-            pairs = base + stop if start is None else np.concatenate([base + stop, base + start])
-            keys, ranks = dense_ranks(pairs)
-            start, stop = None if start is None else ranks[rows:], ranks[:rows]
+            if start is None:
+                keys, stop = dense_ranks(base + stop)
+            else:
+                keys, ranks = dense_ranks(np.concatenate([base + stop, base + start]))
+                stop = ranks[:rows]
+                start = ranks[rows:]
+
         is_slot = np.zeros(len(keys), dtype=bool)
         is_slot[stop.compress(event) if slots == "events" else stop] = True
         if slots == "changes" and start is not None:
             is_slot[start] = True
         slot_stratum, slot_rank = np.divmod(keys[is_slot], width)
         strata = Segments.from_codes(slot_stratum, n_strata)
-        slots_so_far = np.cumsum(is_slot)
+
+        slots_passed = np.cumsum(is_slot)
         if start is not None:
-            first = slots_so_far[start]
+            first = slots_passed[start]
+        elif stratum is not None:
+            first = strata.offsets[stratum]
         else:
-            first = (
-                np.zeros(rows, np.intp)
-                if stratum is None or n_strata == 1
-                else strata.offsets[stratum]
-            )
-        return cls(grid.times[slot_rank], strata, first, slots_so_far.take(stop), event)
+            first = np.zeros(rows, np.intp)
+        return cls(grid.times[slot_rank], strata, first, slots_passed.take(stop), event)
 
     @classmethod
     def on_slots(
@@ -82,16 +93,23 @@ class RiskSets:
     ) -> "RiskSets":
         """Place rows among slots that are known already, as ``stratum × len(grid.times) + rank``."""
         width = len(grid.times)
-        base, strata = stratum * width, Segments.from_codes(keys // width, n_strata)
-        if n_strata * width <= 4 * len(event):
-            passed = np.bincount(keys, minlength=n_strata * width).cumsum().take
-        else:
-            passed = partial(np.searchsorted, keys, side="right")  # type: ignore[assignment]
-        first = strata.offsets[stratum] if grid.start is None else passed(base + grid.start)
-        return cls(grid.times[keys % width], strata, first, passed(base + grid.stop), event)
+        base = stratum * width
+        strata = Segments.from_codes(keys // width, n_strata)
+        # A table of every possible key beats a search, unless it is much longer than the rows.
+        n_keys = n_strata * width
+        table = np.bincount(keys, minlength=n_keys).cumsum() if n_keys <= 4 * len(event) else None
+
+        def slots_passed(time_ranks: Array) -> Array:
+            if table is None:
+                return np.searchsorted(keys, base + time_ranks, side="right")
+            return table.take(base + time_ranks)
+
+        first = strata.offsets[stratum] if grid.start is None else slots_passed(grid.start)
+        return cls(grid.times[keys % width], strata, first, slots_passed(grid.stop), event)
 
     @property
     def size(self) -> int:
+        """The number of slots, which is also the index of the spare slot past their end."""
         return len(self.times)
 
     def take(self, rows: Array | slice) -> "RiskSets":
@@ -110,6 +128,7 @@ class RiskSets:
 
     def _or_spare(self, chosen: Array, ends: Array) -> Array:
         """The slot before each chosen end, or else the spare. Arithmetic beats np.where threefold."""
+        # spare + chosen × (end − 1 − spare)
         bins = ends - (self.size + 1)
         bins *= chosen
         bins += self.size
@@ -139,9 +158,13 @@ class RiskSets:
     def has_late_entry(self) -> bool:
         return self._entry is not None
 
+    def _by_slot(self, bins: Array, weights: Array, values: Array | None = None) -> Array:
+        """Total ``weights * values`` in each bin, and drop the spare."""
+        return scatter(bins, self.size + 1, weights, values)[:-1]
+
     def sum_events(self, weights: Array, values: Array | None = None) -> Array:
         """At each slot, total ``weights * values`` over the rows with an event there."""
-        return scatter(self.event_bin, self.size + 1, weights, values)[:-1]
+        return self._by_slot(self.event_bin, weights, values)
 
     def sum(self, weights: Array, values: Array | None = None) -> Array:
         """At each slot, total ``weights * values`` over the rows at risk.
@@ -149,35 +172,38 @@ class RiskSets:
         The result is accurate relative to the total of ``abs(weights)`` at risk, so whatever
         spans many orders of magnitude belongs in ``weights``.
         """
-        return self.accumulate(
-            scatter(self.exit_bin, self.size + 1, weights, values)[:-1], weights, values
-        )
+        leaving = self._by_slot(self.exit_bin, weights, values)
+        return self.accumulate(leaving, weights, values)
 
     def accumulate(self, steps: Array, weights: Array, values: Array | None) -> Array:
         """Finish `sum` in place, given the totals of the rows that leave at each slot."""
         if self._entry is None:
             return self.strata.cumsum(steps, reverse=True, overwrite=True)
-        steps -= scatter(self._entry, self.size + 1, weights, values)[:-1]
+        # At risk are the rows that leave at this slot or later, less those that enter later.
+        steps -= self._by_slot(self._entry, weights, values)
         totals = self.strata.cumsum(steps, reverse=True, overwrite=True)
 
+        # That difference loses its digits where the rows to come dwarf the rows present.
         sizes = np.abs(weights)
-        enter_later = self.strata.cumsum(
-            scatter(self._entry, self.size + 1, sizes)[:-1], reverse=True
-        )
+        to_come = self.strata.cumsum(self._by_slot(self._entry, sizes), reverse=True)
         present = totals
         if values is not None or weights.min(initial=0.0) < 0:
-            leaving = scatter(self.exit_bin, self.size + 1, sizes)[:-1]
-            present = self.strata.cumsum(leaving, reverse=True) - enter_later
-        doubtful = enter_later > _MAX_CANCELLATION * present
+            leaving = self._by_slot(self.exit_bin, sizes)
+            present = self.strata.cumsum(leaving, reverse=True) - to_come
+        doubtful = to_come > _MAX_CANCELLATION * present
         if doubtful.any():
-            renumber = running_count(doubtful)
-            first, last = renumber[self.first], renumber[self.last]
-            rows = np.flatnonzero(last > first)
-            chosen = None if values is None else values[rows]
-            totals[doubtful] = sum_over_ranges(
-                first[rows], last[rows], renumber[-1], weights[rows], chosen
-            )
+            totals[doubtful] = self._sum_afresh(doubtful, weights, values)
         return totals
+
+    def _sum_afresh(self, chosen: Array, weights: Array, values: Array | None) -> Array:
+        """`sum` at the chosen slots, without subtraction."""
+        chosen_before = running_count(chosen)
+        first = chosen_before[self.first]
+        last = chosen_before[self.last]
+        rows = np.flatnonzero(last > first)
+        row_values = None if values is None else values[rows]
+        n_chosen = chosen_before[-1]
+        return sum_over_ranges(first[rows], last[rows], n_chosen, weights[rows], row_values)
 
     def integrate(self, increments: Array, magnitude: Array | None = None) -> Array:
         """For each row, total the increments of the slots at which it is at risk.
@@ -194,22 +220,33 @@ class RiskSets:
         self, totals: Array, running: Array, increments: Array, magnitude: Array | None
     ) -> Array:
         """Finish `integrate` in place. Returns the rows that had to be summed afresh."""
+        no_rows = np.zeros(0, dtype=np.intp)
         if self._entry is None:
-            return np.zeros(0, dtype=np.intp)
+            return no_rows
         totals -= running.take(self._entry, axis=0)
+
+        # That difference loses its digits where what came before entry dwarfs the row's own part.
         if magnitude is None:
             magnitude = np.abs(increments).sum(axis=tuple(range(1, increments.ndim)))
-        running = self.running(magnitude)
-        if not (running[:-1] > _MAX_CANCELLATION * magnitude).any():
-            return np.zeros(0, dtype=np.intp)
-        before = running[self._entry]
-        rows = np.flatnonzero(before > _MAX_CANCELLATION * (running[self.exit_bin] - before))
+        running_magnitude = self.running(magnitude)
+        if not (running_magnitude[:-1] > _MAX_CANCELLATION * magnitude).any():
+            return no_rows
+        before_entry = running_magnitude[self._entry]
+        doubtful = before_entry > _MAX_CANCELLATION * (
+            running_magnitude[self.exit_bin] - before_entry
+        )
+        rows = np.flatnonzero(doubtful)
         if len(rows):
-            # Slots between neighbouring range ends can be pooled first.
-            cuts, ends = dense_ranks(np.concatenate([self.first[rows], self.last[rows]]))
-            pooled = np.add.reduceat(increments[: cuts[-1]], cuts[:-1], axis=0)
-            totals[rows] = integrate_over_ranges(ends[: len(rows)], ends[len(rows) :], pooled)
+            totals[rows] = self._integrate_afresh(rows, increments)
         return rows
+
+    def _integrate_afresh(self, rows: Array, increments: Array) -> Array:
+        """`integrate` for some rows, without subtraction."""
+        # Slots between neighbouring range ends can be pooled first.
+        cuts, ends = dense_ranks(np.concatenate([self.first[rows], self.last[rows]]))
+        pooled = np.add.reduceat(increments[: cuts[-1]], cuts[:-1], axis=0)
+        first, last = np.split(ends, 2)
+        return integrate_over_ranges(first, last, pooled)
 
     def at_events(self, slot_values: Array) -> Array:
         """For each row, the value at the slot of its event, and zero if it has none."""
@@ -227,4 +264,6 @@ class RiskSets:
 
 def tied_draws(at_risk: Array, events: Array) -> Array:
     """The hypergeometric factor d (n − d) / (n − 1) of a variance."""
-    return events * np.clip(ratio(at_risk - events, np.maximum(at_risk - 1, 0.0)), 0.0, 1.0)
+    finite_population = ratio(at_risk - events, np.maximum(at_risk - 1, 0.0))
+    # Fractional weights could take it out of its range.
+    return events * np.clip(finite_population, 0.0, 1.0)

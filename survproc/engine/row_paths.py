@@ -33,25 +33,34 @@ class RowPaths:
 
     def at(self, rows: Array | slice, positions: Array) -> Array:
         """Shape (rows, times, J), where ``positions`` (strata, times) counts the slots passed."""
-        first, last, loads = (
-            self.risk.first[rows, None],
-            self.risk.last[rows, None],
-            self.loads[rows],
-        )
-        table, jump = self._running, self.jump[rows, None]
-        if loads.shape[1] == 1:
-            stratum = self.stratum[rows]
-            reached, shift = (
-                positions[stratum] if len(positions) > 1 else positions,
-                stratum[:, None],
-            )
-            paths = table[:, 0].take(np.clip(reached, first, last) + shift, axis=0)
-            paths -= table[:, 0].take(first + shift, axis=0)
-            paths *= -loads[:, :, None]
-            return np.add(paths, jump, out=paths, where=(reached >= last)[..., None])
-        begun, ended = (
-            np.einsum("im,imj->ij", loads, table[end[:, 0]])[:, None] for end in (first, last)
-        )
-        so_far = np.tensordot(loads, table[positions[0]], (1, 1))
-        paths = begun - np.where((positions >= last)[..., None], ended - jump, so_far)
-        return paths * (positions > first)[..., None]
+        if self.loads.shape[1] == 1:
+            return self._with_one_load(rows, positions)
+        return self._with_several_loads(rows, positions)
+
+    def _with_one_load(self, rows: Array | slice, positions: Array) -> Array:
+        first = self.risk.first[rows, None]
+        last = self.risk.last[rows, None]
+        stratum = self.stratum[rows]
+        passed = positions[stratum] if len(positions) > 1 else positions
+        running = self._running[:, 0]
+        shift = stratum[:, None]
+        # −load (D(t) − D(entry)), where D is the running total and t is held within the row's range
+        paths = running.take(np.clip(passed, first, last) + shift, axis=0)
+        paths -= running.take(first + shift, axis=0)
+        paths *= -self.loads[rows][:, :, None]
+        has_ended = (passed >= last)[..., None]
+        return np.add(paths, self.jump[rows, None], out=paths, where=has_ended)
+
+    def _with_several_loads(self, rows: Array | slice, positions: Array) -> Array:
+        first = self.risk.first[rows]
+        last = self.risk.last[rows]
+        loads = self.loads[rows]
+        # loads · D at the row's entry, at its exit, and at each time
+        at_entry = np.einsum("im,imj->ij", loads, self._running[first])[:, None]
+        at_exit = np.einsum("im,imj->ij", loads, self._running[last])[:, None]
+        at_times = np.tensordot(loads, self._running[positions[0]], (1, 1))
+        has_begun = (positions > first[:, None])[..., None]
+        has_ended = (positions >= last[:, None])[..., None]
+        paths = at_entry - np.where(has_ended, at_exit - self.jump[rows, None], at_times)
+        paths *= has_begun
+        return paths

@@ -1,4 +1,10 @@
-"""The robust covariance of estimates that solve an estimating equation (Huber, 1967)."""
+"""The robust covariance of estimates that solve an estimating equation.
+
+References
+----------
+Huber, P. J. (1967). The behavior of maximum likelihood estimates under nonstandard conditions.
+Proceedings of the Fifth Berkeley Symposium on Mathematical Statistics and Probability 1, 221–233.
+"""
 
 from survproc.engine.arrays import Array
 

@@ -8,6 +8,7 @@ rectangle and summed side by side, so the Python loop runs over length classes, 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,25 @@ from survproc.engine.arrays import CACHE_CELLS, Array, blocks, running_count
 
 # A segment this long is worth a NumPy call of its own.
 _LONG = 2048
+# So is each of this few segments.
+_FEW = 8
+# Lengths within a class differ by 4% at most, which bounds the padding.
+_CLASSES_PER_DOUBLING = 16
+_RECTANGLE_CELLS = 1 << 13
+
+
+class _Rectangle(NamedTuple):
+    """Segments side by side, one a column. ``real`` is false at the padding, if there is any."""
+
+    positions: Array
+    real: Array | None
+
+
+class _Layout(NamedTuple):
+    """The segments that are summed on their own, and those that are summed side by side."""
+
+    singles: list[slice]
+    rectangles: list[_Rectangle]
 
 
 def _cumsum_in_place(values: Array) -> None:
@@ -23,11 +43,13 @@ def _cumsum_in_place(values: Array) -> None:
         return
     width = values[:1].size
     if (width >= 128 and len(values) * width > CACHE_CELLS) or width >= 1024:
+        # Rows this wide are worth a NumPy call each.
         for position in range(1, len(values)):
             values[position] += values[position - 1]
         return
     # NumPy walks down one column at a time, which is quick only while the rows stay in cache.
     for rows in blocks(len(values), width):
+        # Starting one row early carries the total over from the block before.
         block = values[max(rows.start - 1, 0) : rows.stop]
         np.cumsum(block, axis=0, out=block)
 
@@ -59,44 +81,53 @@ class Segments:
         return np.repeat(np.arange(len(self)), np.diff(self.offsets))
 
     @cached_property
-    def _layout(self) -> tuple[list[slice], list[tuple[Array, Array | None]]]:
+    def _layout(self) -> _Layout:
         lengths = np.diff(self.offsets)
-        alone = (lengths >= _LONG) | (len(self) <= 8)
+        alone = (lengths >= _LONG) | (len(self) <= _FEW)
+        singles = [self[segment] for segment in np.flatnonzero(alone).tolist()]
         short = np.flatnonzero(~alone & (lengths > 1))
-        classes = np.ceil(16 * np.log2(lengths[short])).astype(int)
+        classes = np.ceil(_CLASSES_PER_DOUBLING * np.log2(lengths[short])).astype(int)
         rectangles = []
-        for size_class in np.unique(classes):
-            members = short[classes == size_class]
+        for length_class in np.unique(classes):
+            members = short[classes == length_class]
             depth = np.arange(lengths[members].max())[:, None]
-            for part in blocks(len(members), len(depth), 1 << 13):
+            for part in blocks(len(members), len(depth), _RECTANGLE_CELLS):
                 chosen = members[part]
+                positions = self.offsets[chosen] + depth
                 real = depth < lengths[chosen]
-                rectangles.append((self.offsets[chosen] + depth, None if real.all() else real))
-        return [self[s] for s in np.flatnonzero(alone).tolist()], rectangles
+                rectangles.append(_Rectangle(positions, None if real.all() else real))
+        return _Layout(singles, rectangles)
 
     def cumsum(self, values: Array, *, reverse: bool = False, overwrite: bool = False) -> Array:
         """Running sums along the first axis within each segment, from its end if ``reverse``."""
         out = np.array(values, dtype=float, order="C", copy=None if overwrite else True)
         direction = slice(None, None, -1 if reverse else 1)
-        singles, rectangles = self._layout
-        for run in singles:
+        for run in self._layout.singles:
             _cumsum_in_place(out[run][direction])
-        # Seen as one opaque item, a row is moved in a single copy.
+        if not self._layout.rectangles or out.size == 0:
+            return out
+
         flat = out.reshape(len(out), math.prod(out.shape[1:]))
-        item = np.dtype((np.void, flat[:1].nbytes))
-        for positions, real in rectangles if flat.size else ():
+        # Seen as one opaque item, a row is moved in a single copy.
+        whole_row = np.dtype((np.void, flat[:1].nbytes))
+        out_rows = flat.view(whole_row)[:, 0]
+        for positions, real in self._layout.rectangles:
             padded = flat.take(positions, axis=0, mode="clip")
             if real is not None:
                 padded[~real] = 0.0
             _cumsum_in_place(padded[direction])
-            chosen = ... if real is None else real
-            flat.view(item)[:, 0][positions[chosen]] = padded.view(item)[..., 0][chosen]
+            summed_rows = padded.view(whole_row)[..., 0]
+            if real is None:
+                out_rows[positions] = summed_rows
+            else:
+                out_rows[positions[real]] = summed_rows[real]
         return out
 
     def previous(self, values: Array, initial: float) -> Array:
         """Each position's predecessor in its segment, and ``initial`` at the segment's start."""
         out = np.roll(values, 1, axis=0)
-        out[self.offsets[:-1][np.diff(self.offsets) > 0]] = initial
+        not_empty = np.diff(self.offsets) > 0
+        out[self.offsets[:-1][not_empty]] = initial
         return out
 
     def search(self, values: Array, segment: Array, targets: Array) -> Array:
@@ -104,14 +135,20 @@ class Segments:
         if len(self) == 1:
             return np.searchsorted(values, targets, side="right")
         if segment.size <= 64 and segment.ndim == 2 and targets.ndim == 1:
+            # A few segments, each with the same targets.
             runs = (self[number] for number in segment[:, 0])
             found = [
                 run.start + np.searchsorted(values[run], targets, side="right") for run in runs
             ]
             return np.reshape(found, (segment.size, len(targets))).astype(np.intp)
         # Complex numbers sort by real part and then by imaginary part.
-        keys = np.empty(self.size, dtype=complex)
-        keys.real, keys.imag = self.owner, values
-        wanted = np.empty(np.broadcast_shapes(segment.shape, targets.shape), dtype=complex)
-        wanted.real, wanted.imag = segment, targets
-        return np.searchsorted(keys, wanted, side="right")
+        keys = _as_complex(self.owner, values)
+        return np.searchsorted(keys, _as_complex(segment, targets), side="right")
+
+
+def _as_complex(real: Array, imaginary: Array) -> Array:
+    """Unlike ``real + 1j * imaginary``, this keeps an infinite part from making the other NaN."""
+    pairs = np.empty(np.broadcast_shapes(real.shape, np.shape(imaginary)), dtype=complex)
+    pairs.real = real
+    pairs.imag = imaginary
+    return pairs

@@ -1,1 +1,1 @@
-"""Drawing with Matplotlib. Results import this on first use; it computes no statistics."""
+"""Draw plain chart data with Matplotlib. Nothing here computes statistics or knows a result."""

@@ -1,18 +1,19 @@
 """Draw the panels of diagnostic charts."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from survproc.plotting import canvas
-from survproc.results.charts import Panel, Series
+from survproc.plotting.shapes import Panel, Series
 
 
-def draw_panels(panels: list[Panel], ax: Any) -> Any:
+def draw_panels(panels: list[Panel], ax: Axes | Sequence[Axes] | None) -> Axes | Figure:
     """One panel gives its Axes and several their Figure. On a single Axes they are overlaid."""
     if len(panels) == 1 or isinstance(ax, Axes):
-        ax = canvas.axes(ax if ax is None else np.ravel(ax)[0])
+        ax = canvas.axes(ax if ax is None else np.ravel(ax)[0])  # type: ignore[arg-type]
         for panel in panels:
             _draw_panel(panel, ax, overlaid=len(panels) > 1)
         return ax

@@ -6,10 +6,9 @@ from matplotlib.axes import Axes
 
 from survproc.engine.arrays import Array
 from survproc.plotting import canvas
-from survproc.results.base import percent
 
 
-def forest(table: pd.DataFrame, name: str, alpha: float, ax: Axes | None, *, ratios: bool) -> Axes:
+def forest(table: pd.DataFrame, name: str, level: str, ax: Axes | None, *, ratios: bool) -> Axes:
     ax = canvas.axes(ax, (7.0, 1.1 + 0.34 * len(table)))
     estimate, lower, upper = (table[column].to_numpy() for column in ("estimate", "lower", "upper"))
     # An infinite estimate would stretch the axis until nothing else could be read.
@@ -34,7 +33,7 @@ def forest(table: pd.DataFrame, name: str, alpha: float, ax: Axes | None, *, rat
             va="center",
             fontsize="small",
         )
-    canvas.label(ax, f"{name.capitalize()} ({percent(alpha)} interval)")
+    canvas.label(ax, f"{name.capitalize()} ({level} interval)")
     return ax
 
 

@@ -1,21 +1,17 @@
 """The probability plot of a life distribution."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 
 from survproc.plotting import canvas
-
-if TYPE_CHECKING:
-    from survproc.reliability.goodness import ProbabilityPaper
+from survproc.plotting.shapes import ProbabilityPaper
 
 _PERCENTS = np.array(
     [1e-4, 0.001, 0.01, 0.1, 0.5, 1, 2, 5, 10, 20, 30, 50, 70, 90, 99, 99.9, 99.99]
 )
 
 
-def probability_plot(paper: "ProbabilityPaper", ax: Axes | None) -> Axes:
+def probability_plot(paper: ProbabilityPaper, ax: Axes | None) -> Axes:
     ax, line, shown = canvas.axes(ax, (6.0, 4.6)), paper.line, canvas.thinned(len(paper.times))
     heights, colour = paper.height(line.index.to_numpy()), canvas.next_style(ax)["color"]
     ax.fill_betweenx(heights, line["lower"], line["upper"], color=colour, alpha=0.15, linewidth=0)

@@ -2,7 +2,8 @@
 
 from survproc.reliability.ageing import ageing_classes, exponentiality_test, ttt_plot, ttt_transform
 from survproc.reliability.fit import compare_distributions, fit_life, fit_life_and_censoring
-from survproc.reliability.life import LifeFit, availability
+from survproc.reliability.life import LifeFit
+from survproc.reliability.long_run import availability
 from survproc.reliability.plans import Plan
 from survproc.reliability.repairable import common_rate_test, fit_repairable, trend_test
 

@@ -4,17 +4,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from survproc.data.reading import DataOptions
 from survproc.data.sample import Sample
+from survproc.data.tables import ColumnLike, TableLike
 from survproc.data.values import number_list
 from survproc.engine.arrays import Array
-from survproc.engine.multipliers import generator, grid_points, simulated_pvalue, tracked
+from survproc.engine.multipliers import Seed, generator, grid_points, simulated_pvalue, tracked
+from survproc.engine.product_limit import kaplan_meier
 from survproc.engine.risksets import RiskSets
 from survproc.errors import DataError, check_choice, check_count
-from survproc.reliability.fit import read_lives
-from survproc.reliability.redrawing import product_limit, samples_like
-from survproc.results.charts import Chart, Panel, Series
-from survproc.results.hypothesis import HypothesisTest
+from survproc.plotting.shapes import Panel, Series
+from survproc.reliability.lives import read_lives
+from survproc.reliability.redrawing import samples_like
+from survproc.results.charts import Chart, chart
+from survproc.results.hypothesis import HypothesisTest, hypothesis_test
 
 _ALTERNATIVES = {
     "two-sided": "a monotone hazard",
@@ -32,7 +37,7 @@ def _life_distribution(distribution: Any) -> Any:
     return distribution
 
 
-def ttt_transform(distribution: Any, shares: Any) -> pd.Series:
+def ttt_transform(distribution: Any, shares: ArrayLike) -> pd.Series:
     """A distribution's scaled total-time-on-test transform at these shares failed.
 
     Examples
@@ -61,10 +66,10 @@ def ttt_transform(distribution: Any, shares: Any) -> pd.Series:
 
 def ttt_plot(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     distributions: Any = (),
-    weights: Any = None,
+    weights: ColumnLike = None,
     missing: str = "drop",
     time_unit: str | None = None,
 ) -> Chart:
@@ -85,10 +90,12 @@ def ttt_plot(
     >>> sp.reliability.ttt_plot("Surv(t)", {"t": [1, 2, 7]}).to_frame()["ttt"].round(3).tolist()
     [0.0, 0.3, 0.5, 1.0]
     """
-    sample = read_lives(formula, data, weights, None, None, missing, time_unit)
+    sample = read_lives(
+        formula, data, DataOptions(weights=weights, missing=missing, time_unit=time_unit)
+    )
     sample.require_events("the total time on test")
     survival, times = (
-        np.append(1.0, product_limit(sample.risk, sample.weights)),
+        np.append(1.0, kaplan_meier(sample.risk, sample.weights)),
         np.append(0.0, sample.risk.times),
     )
     area, reached = np.append(0.0, np.cumsum(survival[:-1] * np.diff(times))), 1 - survival[-1]
@@ -109,11 +116,11 @@ def ttt_plot(
     for name, distribution in distributions.items():
         curve = ttt_transform(distribution, grid * reached).to_numpy()
         layers.append(Series("line", grid, curve / curve[-1], str(name)))
-    return Chart(
-        _title="Total time on test",
-        _reading="Above the diagonal and concave, units wear out; below and convex, they improve.",
-        _frame=frame,
-        _panels=[Panel("Share of the failures", "Scaled total time on test", layers)],
+    return chart(
+        title="Total time on test",
+        reading="Above the diagonal and concave, units wear out; below and convex, they improve.",
+        frame=frame,
+        panels=[Panel("Share of the failures", "Scaled total time on test", layers)],
     )
 
 
@@ -131,7 +138,7 @@ def _time_on_test(sample: Sample) -> Array:
 
 def _used_against_new(sample: Sample) -> float:
     """Hollander and Proschan's P(X > Y + Z), which is 1/4 for exponential lives."""
-    survival, times = np.append(1.0, product_limit(sample.risk, sample.weights)), sample.risk.times
+    survival, times = np.append(1.0, kaplan_meier(sample.risk, sample.weights)), sample.risk.times
     chosen = grid_points(-np.diff(survival), 200)
     mass = -np.diff(survival[np.append(0, chosen + 1)])
     return float(
@@ -143,13 +150,13 @@ def _used_against_new(sample: Sample) -> float:
 
 def exponentiality_test(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     alternative: str = "two-sided",
     draws: int = 1000,
-    rng: Any = 0,
+    rng: Seed = 0,
     progress: bool | None = None,
-    weights: Any = None,
+    weights: ColumnLike = None,
     missing: str = "drop",
     time_unit: str | None = None,
 ) -> HypothesisTest:
@@ -174,7 +181,9 @@ def exponentiality_test(
 
     check_choice("alternative", alternative, _ALTERNATIVES)
     check_count("draws", draws)
-    sample = read_lives(formula, data, weights, None, None, missing, time_unit)
+    sample = read_lives(
+        formula, data, DataOptions(weights=weights, missing=missing, time_unit=time_unit)
+    )
     totals = _time_on_test(sample)
     if len(totals) < 3 or not sample.whole_weights or totals[-1] == 0:
         raise DataError("The test needs at least three failures, and weights that are counts.")
@@ -205,13 +214,12 @@ def exponentiality_test(
         law = stats.irwinhall(count) if count <= 2000 else stats.norm(expected, np.sqrt(count / 12))
         tails = {"increasing": law.sf(statistic), "decreasing": law.cdf(statistic)}
         pvalue = tails.get(alternative, min(2 * min(tails.values()), 1.0))
-    return HypothesisTest(
+    return hypothesis_test(
         statistic=float(statistic),
-        df=None,
         pvalue=float(pvalue),
-        _title=f"Test of exponential lives against {_ALTERNATIVES[alternative]}",
-        _facts=tuple(sample.facts()),
-        _table=pd.DataFrame({"observed": [statistic], "expected": [expected]}, ["statistic"]),
+        title=f"Test of exponential lives against {_ALTERNATIVES[alternative]}",
+        facts=tuple(sample.facts()),
+        table=pd.DataFrame({"observed": [statistic], "expected": [expected]}, ["statistic"]),
     )
 
 

@@ -1,7 +1,8 @@
 """Weibull mixtures and the bathtub model as SciPy distributions."""
 
+from collections.abc import Iterator
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -23,9 +24,13 @@ class _FromTail(stats.rv_continuous):
         return -np.expm1(self._logsf(x, *args))
 
     def _at_hazard(self, hazard: Array, *args: Array) -> Array:
+        """The time at which the cumulative hazard has this value."""
+
         def excess(log_x: Array, hazard: Array, *args: Array) -> Array:
             with np.errstate(all="ignore"):
-                return np.tanh(np.log(np.maximum(-self._logsf(np.exp(log_x), *args), 0.0) / hazard))
+                reached = np.maximum(-self._logsf(np.exp(log_x), *args), 0.0)
+                # tanh keeps the function finite over a bracket that spans all doubles.
+                return np.tanh(np.log(reached / hazard))
 
         return np.exp(elementwise.find_root(excess, (-700.0, 700.0), args=(hazard, *args)).x)
 
@@ -36,66 +41,91 @@ class _FromTail(stats.rv_continuous):
         return self._at_hazard(-np.log(q), *args)
 
 
-def _weibull(x: Array, scale: Array, shape: Array) -> tuple[Array, Array]:
-    """The log hazard and the cumulative hazard."""
-    with np.errstate(divide="ignore", over="ignore"):
-        return np.log(shape / scale) + special.xlogy(shape - 1, x / scale), (x / scale) ** shape
+class _Weibull(NamedTuple):
+    scale: Array
+    shape: Array
+
+    def cumulative_hazard(self, x: Array) -> Array:
+        with np.errstate(divide="ignore", over="ignore"):
+            return (x / self.scale) ** self.shape
+
+    def log_hazard(self, x: Array) -> Array:
+        """h = (shape / scale) (x / scale)^(shape − 1)"""
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.log(self.shape / self.scale) + special.xlogy(self.shape - 1, x / self.scale)
+
+    def moment(self, order: int) -> Array:
+        return self.scale**order * special.gamma(1 + order / self.shape)
+
+
+def _early_and_late(
+    early_scale: Array, early_shape: Array, late_scale: Array, late_shape: Array
+) -> tuple[_Weibull, _Weibull]:
+    return _Weibull(early_scale, early_shape), _Weibull(late_scale, late_shape)
 
 
 class _Bathtub(_FromTail):
-    """The sum of two Weibull hazards: one for early failures and one for wear."""
+    """The sum of two Weibull hazards: one for early failures and one for wear.
+
+    References
+    ----------
+    Xie, M. and Lai, C. D. (1996). Reliability analysis using an additive Weibull model with
+    bathtub-shaped failure rate function. Reliability Engineering and System Safety 52, 87–93.
+    """
 
     def _logsf(self, x: Array, *args: Array) -> Array:
-        return -_weibull(x, *args[:2])[1] - _weibull(x, *args[2:])[1]
+        early, late = _early_and_late(*args)
+        return -early.cumulative_hazard(x) - late.cumulative_hazard(x)
 
     def _logpdf(self, x: Array, *args: Array) -> Array:
-        return np.logaddexp(_weibull(x, *args[:2])[0], _weibull(x, *args[2:])[0]) + self._logsf(
-            x, *args
-        )
+        early, late = _early_and_late(*args)
+        # f = (h_early + h_late) S
+        return np.logaddexp(early.log_hazard(x), late.log_hazard(x)) + self._logsf(x, *args)
 
-    def _munp(self, order: Any, *args: Array) -> Array:
+    def _munp(self, order: int, *args: Array) -> Array:
         from scipy.integrate import tanhsinh
 
+        # H(T) is a unit exponential, so E Tⁿ = ∫ H⁻¹(v)ⁿ exp(−v) dv.
         def integrand(hazard: Array, *args: Array) -> Array:
             return self._at_hazard(hazard, *args) ** order * np.exp(-hazard)
 
         return tanhsinh(integrand, 0.0, 200.0, args=args, rtol=1e-11).integral
 
 
+def _components(args: tuple[Array, ...]) -> Iterator[tuple[Array, _Weibull]]:
+    """Each weight with its Weibull, from arguments that run weight, scale, shape, weight, ..."""
+    for first in range(0, len(args), 3):
+        weight, scale, shape = args[first : first + 3]
+        yield weight, _Weibull(scale, shape)
+
+
 class _Mixture(_FromTail):
     """Weibull components, each with a weight, a scale and a shape."""
 
-    def _mix(self, x: Array, args: tuple[Array, ...], *, density: bool) -> Array:
-        terms = []
-        for weight, scale, shape in zip(args[::3], args[1::3], args[2::3], strict=True):
-            log_hazard, cumulative = _weibull(x, scale, shape)
-            terms.append(np.log(weight) - cumulative + (log_hazard if density else 0.0))
-        return np.logaddexp.reduce(terms)
-
     def _logsf(self, x: Array, *args: Array) -> Array:
-        return np.minimum(self._mix(x, args, density=False), 0.0)
+        # S = Σ w exp(−H), which rounding may lift above one
+        terms = [np.log(weight) - part.cumulative_hazard(x) for weight, part in _components(args)]
+        return np.minimum(np.logaddexp.reduce(terms), 0.0)
 
     def _logpdf(self, x: Array, *args: Array) -> Array:
-        return self._mix(x, args, density=True)
+        # f = Σ w exp(−H) h
+        terms = [
+            np.log(weight) - part.cumulative_hazard(x) + part.log_hazard(x)
+            for weight, part in _components(args)
+        ]
+        return np.logaddexp.reduce(terms)
 
-    def _munp(self, order: Any, *args: Array) -> Any:
-        parts = zip(args[::3], args[1::3], args[2::3], strict=True)
-        return sum(
-            weight * scale**order * special.gamma(1 + order / shape)
-            for weight, scale, shape in parts
-        )
-
-
-@cache
-def bathtub() -> Any:
-    return _Bathtub(
-        a=0.0, name="bathtub", shapes="early_scale, early_shape, late_scale, late_shape"
-    )
+    def _munp(self, order: int, *args: Array) -> Array:
+        return np.sum([weight * part.moment(order) for weight, part in _components(args)], axis=0)
 
 
 @cache
-def mixture(components: int) -> Any:
-    shapes = ", ".join(
-        f"{name}{j + 1}" for j in range(components) for name in ("weight", "scale", "shape")
-    )
-    return _Mixture(a=0.0, name="weibull_mixture", shapes=shapes)
+def bathtub() -> stats.rv_continuous:
+    shapes = "early_scale, early_shape, late_scale, late_shape"
+    return _Bathtub(a=0.0, name="bathtub", shapes=shapes)
+
+
+@cache
+def mixture(names: tuple[str, ...]) -> stats.rv_continuous:
+    """``names`` are those of each component's weight, scale and shape in turn."""
+    return _Mixture(a=0.0, name="weibull_mixture", shapes=", ".join(names))

@@ -9,26 +9,24 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from survproc.data.reading import read_sample
+from survproc.data.reading import DataOptions
 from survproc.data.sample import Sample
+from survproc.data.tables import ColumnLike, TableLike
 from survproc.data.values import durations
 from survproc.engine.arrays import Array
-from survproc.engine.linalg import positive_inverse
-from survproc.engine.multipliers import generator
 from survproc.engine.newton import Maximum
 from survproc.errors import ConvergenceWarning, DataError, check_alpha, check_choice, check_count
-from survproc.models.aft.estimation import set_up
-from survproc.models.aft.fit import ranking
 from survproc.models.aft.laws import FAMILIES, canonical_name
-from survproc.reliability import likelihood
+from survproc.reliability.estimation import covariance, point_estimate
 from survproc.reliability.forms import CATALOGUE, Form
 from survproc.reliability.life import LifeFit
-from survproc.reliability.likelihood import LifeEstimate, LifeLikelihood
-from survproc.reliability.redrawing import samples_like
-from survproc.reliability.weibull_estimators import METHODS, ordered_lives, weibull_estimate
-from survproc.results.base import Result, result
-from survproc.results.regression import report
+from survproc.reliability.lives import read_lives
+from survproc.reliability.weibull_estimators import METHODS
+from survproc.results.base import Result, restore_result, result, result_state
+from survproc.results.likelihood_fit import ranking
+from survproc.results.notes import report
 from survproc.results.summary import Summary
+from survproc.storage.state import Fields, State
 
 _SPELLINGS = {
     "weibull3": "shifted_weibull",
@@ -37,32 +35,19 @@ _SPELLINGS = {
 }
 # Below each number of units, the share of failures that maximum likelihood is advised to have.
 _ADVISED_SHARE = {7: 1.0, 10: 0.5, 20: 0.3, 50: 0.2, 100: 0.1}
-_BOOTSTRAP = 400
-
-
-def read_lives(formula: str, data: Any, *options: Any) -> Sample:
-    """A sample for a method that takes no covariates."""
-    sample = read_sample(formula, data, "with intercept", *options)
-    if (
-        sample.predictors.design.names != ("Intercept",)
-        or sample.strata is not None
-        or sample.predictors.offsets
-    ):
-        raise DataError("This takes no covariates: write Surv(time, event) alone, or use sp.aft.")
-    return sample
 
 
 def fit_life(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     dist: str = "weibull",
     method: str = "mle",
     components: int = 2,
-    right_truncation: Any = None,
-    weights: Any = None,
-    id: Any = None,
-    cluster: Any = None,
+    right_truncation: ColumnLike = None,
+    weights: ColumnLike = None,
+    id: ColumnLike = None,
+    cluster: ColumnLike = None,
     robust: bool | None = None,
     missing: str = "drop",
     time_unit: str | None = None,
@@ -98,10 +83,16 @@ def fit_life(
     """
     check_alpha(alpha)
     check_count("components", components, 2)
-    sample, latest = (
-        read_lives(formula, data, weights, id, cluster, missing, time_unit, timefix),
-        None,
+    options = DataOptions(
+        weights=weights,
+        id=id,
+        cluster=cluster,
+        missing=missing,
+        time_unit=time_unit,
+        timefix=timefix,
     )
+    sample = read_lives(formula, data, options)
+    latest = None
     if right_truncation is not None:
         table = sample.table.fork()
         single = np.ndim(right_truncation) == 0 and not isinstance(right_truncation, str)
@@ -111,50 +102,6 @@ def fit_life(
         latest = durations(name, table.column(name), table, sample.response.time_unit or "days")
         latest[np.isnan(latest)] = np.inf
     return _fit(sample, dist, method, components, latest, sample.wants_robust(robust), alpha)
-
-
-def point_estimate(
-    sample: Sample, dist: str, method: str, components: int, latest: Array | None
-) -> LifeEstimate:
-    if method != "mle":
-        scaled = set_up(sample, FAMILIES["weibull"])
-        model = LifeLikelihood(
-            Form(dist, scaled.origin, np.diag(scaled.to_original)), scaled.likelihood
-        )
-        theta = _weibull_theta(model.form, sample, method)
-        return LifeEstimate(
-            model, Maximum(theta, model(theta).loglik, np.eye(2), 0, np.zeros(2, dtype=bool))
-        )
-    if dist in FAMILIES:
-        return likelihood.location_scale(sample, dist, latest)
-    if dist == "weibull_mixture":
-        return likelihood.mixture(sample, components, latest)
-    return getattr(likelihood, dist)(sample, latest)
-
-
-def _weibull_theta(form: Form, sample: Sample, method: str) -> Array:
-    location, spread = weibull_estimate(method, *ordered_lives(sample))
-    return (np.array([location, np.log(spread)]) - form.origin) / form.stretch
-
-
-def _covariance(found: LifeEstimate, sample: Sample, method: str, robust: bool) -> Array:
-    form, theta = found.likelihood.form, found.maximum.params
-    if method != "mle":
-        samples = samples_like(
-            sample,
-            lambda q: form.call("isf", theta, q),
-            lambda t: form.call("sf", theta, t),
-            generator(0),
-        )
-        # A Type I sample is fitted as if it were of Type II, so its redraws can be too.
-        return np.cov(
-            np.array([_weibull_theta(form, next(samples), method) for _ in range(_BOOTSTRAP)]).T
-        )
-    cov = positive_inverse(found.maximum.information)
-    if not robust:
-        return cov
-    influence = sample.unit_totals(found.likelihood.row_scores(theta)) @ cov
-    return influence.T @ influence
 
 
 def _advice(sample: Sample, form: Form, found: Maximum, method: str) -> list[str | None]:
@@ -214,10 +161,10 @@ def _fit(
         alpha=alpha,
         llf=found.maximum.loglik,
         converged=found.maximum.converged,
-        _sample=sample,
-        _likelihood=found.likelihood,
+        _source=sample,
+        _form=found.likelihood.form,
         _theta=found.maximum.params,
-        _cov=_covariance(found, sample, method, robust),
+        _cov=covariance(found, sample, method, robust),
         _robust=robust,
         _latest=latest,
         _notes=report(found.note, *_advice(sample, found.likelihood.form, found.maximum, method)),
@@ -225,7 +172,7 @@ def _fit(
 
 
 def compare_distributions(
-    formula: str, data: Any, *, dists: Sequence[str] | None = None, **options: Any
+    formula: str, data: TableLike, *, dists: Sequence[str] | None = None, **options: Any
 ) -> pd.DataFrame:
     """Fit several life distributions and rank them by AIC.
 
@@ -247,7 +194,7 @@ def compare_distributions(
 
 
 @result
-class JointFit(Result):
+class JointFit(Result, kind="life and censoring"):
     """Fits of the lives and of the censoring times, as ``life`` and ``censoring``."""
 
     life: LifeFit
@@ -283,14 +230,27 @@ class JointFit(Result):
         title = f"{self.life._form.title} lives, {self.censoring._form.title} censoring"
         return Summary(
             title,
-            self.life._sample.facts(),
+            self.life._source.facts(),
             [self.to_frame()],
             [f"Log-likelihood {self.llf:.4f}, AIC {self.aic:.2f}"],
         )
 
+    def _state(self, *, rows: bool) -> State:
+        return {
+            "life": result_state(self.life, rows=rows),
+            "censoring": result_state(self.censoring, rows=rows),
+        }
+
+    @classmethod
+    def _from_state(cls, fields: Fields) -> "JointFit":
+        return cls(
+            life=restore_result(fields.part("life"), LifeFit),
+            censoring=restore_result(fields.part("censoring"), LifeFit),
+        )
+
 
 def fit_life_and_censoring(
-    formula: str, data: Any, *, censoring: str = "exponential", **options: Any
+    formula: str, data: TableLike, *, censoring: str = "exponential", **options: Any
 ) -> JointFit:
     """Fit distributions to right-censored lives and to their independent censoring times.
 

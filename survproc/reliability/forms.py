@@ -5,38 +5,48 @@ distribution. For a location-scale family θ is that of the accelerated failure 
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from survproc.engine.arrays import Array
+from survproc.storage.state import Fields, State
 
-# Name: title, parameters, the SciPy distribution, and the parameters that may be negative.
+if TYPE_CHECKING:
+    from scipy.stats import rv_continuous
+
+
+class Entry(NamedTuple):
+    """``links`` has each parameter, in order, with the scale of its Wald interval."""
+
+    title: str
+    links: dict[str, str]
+
+
+_SCALE_SHAPE = {"scale": "log", "shape": "log"}
+_LOCATION_SCALE = {"location": "plain", "scale": "log"}
 CATALOGUE = {
-    "exponential": ("Exponential", ("rate",), "expon", ()),
-    "weibull": ("Weibull", ("scale", "shape"), "weibull_min", ()),
-    "lognormal": ("Lognormal", ("mu", "sigma"), "lognorm", ("mu",)),
-    "loglogistic": ("Log-logistic", ("scale", "shape"), "fisk", ()),
-    "gamma": ("Gamma", ("scale", "shape"), "gamma", ()),
-    "normal": ("Normal", ("mean", "sd"), "norm", ("mean",)),
-    "logistic": ("Logistic", ("location", "scale"), "logistic", ("location",)),
-    "extreme": ("Smallest extreme value", ("location", "scale"), "gumbel_l", ("location",)),
-    "shifted_weibull": (
-        "Shifted Weibull",
-        ("scale", "shape", "threshold"),
-        "weibull_min",
-        ("threshold",),
-    ),
-    "pareto": ("Pareto", ("scale", "shape"), "pareto", ()),
-    "bathtub": (
+    "exponential": Entry("Exponential", {"rate": "log"}),
+    "weibull": Entry("Weibull", _SCALE_SHAPE),
+    "lognormal": Entry("Lognormal", {"mu": "plain", "sigma": "log"}),
+    "loglogistic": Entry("Log-logistic", _SCALE_SHAPE),
+    "gamma": Entry("Gamma", _SCALE_SHAPE),
+    "normal": Entry("Normal", {"mean": "plain", "sd": "log"}),
+    "logistic": Entry("Logistic", _LOCATION_SCALE),
+    "extreme": Entry("Smallest extreme value", _LOCATION_SCALE),
+    "shifted_weibull": Entry("Shifted Weibull", _SCALE_SHAPE | {"threshold": "plain"}),
+    "pareto": Entry("Pareto", _SCALE_SHAPE),
+    "bathtub": Entry(
         "Bathtub (additive Weibull)",
-        ("early_scale", "early_shape", "late_scale", "late_shape"),
-        "",
-        (),
+        {"early_scale": "log", "early_shape": "log", "late_scale": "log", "late_shape": "log"},
     ),
-    "weibull_mixture": ("Weibull mixture", (), "", ()),
+    # These are the parameters of each component.
+    "weibull_mixture": Entry("Weibull mixture", {"weight": "logit"} | _SCALE_SHAPE),
 }
+# Their tails fall as t^(−shape), so only moments of a lower order than the shape are finite.
+_POWER_TAILS = ("pareto", "loglogistic")
 
 
 @dataclass(frozen=True)
@@ -48,112 +58,168 @@ class Form:
     stretch: Array
     bound: float = np.inf
 
+    def state(self) -> State:
+        return {
+            "dist": self.dist,
+            "origin": self.origin,
+            "stretch": self.stretch,
+            "bound": self.bound,
+        }
+
+    @classmethod
+    def from_state(cls, fields: Fields) -> "Form":
+        dist = fields.text("dist", CATALOGUE)
+        origin = fields.finite("origin", None)
+        count = len(origin)
+        stretch = fields.finite("stretch", count, low=5e-324)
+        form = cls(dist, origin, stretch, fields.number("bound", 0))
+        # A threshold or a Pareto scale may lie at its bound, and a mixture's weights add up to one.
+        fewer = {"shifted_weibull": (0, 1), "pareto": (0, 1), "weibull_mixture": (1,)}.get(
+            dist, (0,)
+        )
+        fields.require(count and len(form.names) - count in fewer, "origin", "has the wrong length")
+        return form
+
     @property
     def title(self) -> str:
-        return CATALOGUE[self.dist][0]
+        return CATALOGUE[self.dist].title
 
     @property
     def components(self) -> int:
+        """In a mixture, where each has three parameters but the weights add up to one."""
         return (len(self.origin) + 1) // 3
 
     @property
-    def names(self) -> tuple[str, ...]:
+    def _links(self) -> dict[str, str]:
+        links = CATALOGUE[self.dist].links
         if self.dist != "weibull_mixture":
-            return CATALOGUE[self.dist][1]
-        return tuple(
-            f"{name}{j + 1}"
-            for j in range(self.components)
-            for name in ("weight", "scale", "shape")
-        )
+            return links
+        numbers = range(1, self.components + 1)
+        return {f"{name}{number}": link for number in numbers for name, link in links.items()}
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self._links)
 
     def link(self, name: str) -> str:
         """The scale on which a parameter's Wald interval is made."""
-        return (
-            "logit"
-            if name.startswith("weight")
-            else "plain"
-            if name in CATALOGUE[self.dist][3]
-            else "log"
-        )
+        return self._links[name]
 
     def natural(self, theta: Array) -> Array:
         """Named parameters along the first axis; θ may have one column per point."""
-        t = (self.origin + self.stretch * theta.T).T
+        free = (self.origin + self.stretch * theta.T).T
         match self.dist:
             case "exponential":
-                return np.exp(-t)
+                return np.exp(-free)  # rate = exp(−μ)
             case "weibull" | "loglogistic":
-                return np.exp([t[0], -t[1]])
+                mu, log_sigma = free
+                return np.exp([mu, -log_sigma])  # scale = exp(μ), shape = 1/σ
             case "gamma":
-                return np.exp([t[0] - t[1], t[1]])
+                log_mean, log_shape = free
+                return np.exp([log_mean - log_shape, log_shape])  # scale = mean / shape
             case "shifted_weibull":
-                return np.array(
-                    [np.exp(t[0]), np.exp(-t[1]), self.bound - np.exp(t[2:]).sum(axis=0)]
-                )
+                # Without a parameter for its gap, the threshold lies at the bound.
+                mu, log_sigma, *log_gap = free
+                gap = np.exp(log_gap[0]) if log_gap else np.zeros_like(mu)
+                return np.array([np.exp(mu), np.exp(-log_sigma), self.bound - gap])
             case "pareto":
-                return np.array([self.bound * np.exp(-np.exp(t[1:]).sum(axis=0)), np.exp(t[0])])
+                # So does this scale, whose gap is one in log time.
+                log_shape, *log_gap = free
+                gap = np.exp(log_gap[0]) if log_gap else np.zeros_like(log_shape)
+                return np.array([self.bound * np.exp(-gap), np.exp(log_shape)])
             case "bathtub":
-                return np.exp(t)
+                return np.exp(free)
             case "weibull_mixture":
-                weights = special.softmax(
-                    np.insert(t[2 * self.components :], 0, 0.0, axis=0), axis=0
-                )
-                return np.array(
-                    [v for j, w in enumerate(weights) for v in (w, *np.exp(t[2 * j : 2 * j + 2]))]
-                )
-        return np.array([t[0], np.exp(t[1])])
+                return self._mixture_parameters(free)
+            case _:
+                mu, log_sigma = free
+                return np.array([mu, np.exp(log_sigma)])
 
-    def scipy(self, theta: Array) -> tuple[Any, tuple[Any, ...]]:
-        """The SciPy distribution and its arguments; calling it so is far quicker than freezing it."""
+    def _mixture_parameters(self, free: Array) -> Array:
+        """From each log scale and log shape, then the log odds of each weight against the first."""
+        pairs, log_odds = np.split(free, [2 * self.components])
+        weights = special.softmax(np.insert(log_odds, 0, 0.0, axis=0), axis=0)
+        parameters = []
+        for weight, pair in zip(weights, np.split(pairs, self.components), strict=True):
+            scale, shape = np.exp(pair)
+            parameters += [weight, scale, shape]
+        return np.array(parameters)
+
+    def scipy(self, theta: Array) -> tuple["rv_continuous", tuple[Array | float, ...]]:
+        """The SciPy distribution and its arguments; calling it so is far quicker than freezing it.
+
+        The arguments are SciPy's: any shapes, then ``loc`` and ``scale``.
+        """
         from scipy import stats
 
         from survproc.reliability import compound
 
-        p = self.natural(theta)
-        if self.dist in ("bathtub", "weibull_mixture"):
-            return compound.bathtub() if self.dist == "bathtub" else compound.mixture(
-                self.components
-            ), tuple(p)
-        family = getattr(stats, CATALOGUE[self.dist][2])
+        parameters = tuple(self.natural(theta))
         match self.dist:
             case "exponential":
-                return family, (0.0, 1 / p[0])
+                (rate,) = parameters
+                return stats.expon, (0.0, 1 / rate)
             case "lognormal":
-                return family, (p[1], 0.0, np.exp(p[0]))
-            case "normal" | "logistic" | "extreme":
-                return family, tuple(p)
-        return family, (p[1], p[2] if len(p) == 3 else 0.0, p[0])
+                mu, sigma = parameters
+                return stats.lognorm, (sigma, 0.0, np.exp(mu))
+            case "shifted_weibull":
+                scale, shape, threshold = parameters
+                return stats.weibull_min, (shape, threshold, scale)
+            case "normal":
+                return stats.norm, parameters
+            case "logistic":
+                return stats.logistic, parameters
+            case "extreme":
+                return stats.gumbel_l, parameters
+            case "bathtub":
+                return compound.bathtub(), parameters
+            case "weibull_mixture":
+                return compound.mixture(self.names), parameters
+        scale, shape = parameters
+        families = {
+            "weibull": stats.weibull_min,
+            "loglogistic": stats.fisk,
+            "gamma": stats.gamma,
+            "pareto": stats.pareto,
+        }
+        return families[self.dist], (shape, 0.0, scale)
 
-    def call(self, method: str, theta: Array, *arguments: Any) -> Any:
+    def call(self, method: str, theta: Array, *arguments: ArrayLike) -> Array:
+        """The value of a method of the SciPy distribution, such as "sf" or "ppf"."""
         family, parameters = self.scipy(theta)
         with np.errstate(all="ignore"):
             return getattr(family, method)(*arguments, *parameters)
 
     def moment(self, theta: Array, order: int) -> float:
         """The raw moment; infinite where the tail is too heavy."""
-        if self.dist in ("pareto", "loglogistic") and self.natural(theta)[1] <= order:
-            return np.inf
+        if self.dist in _POWER_TAILS:
+            _, shape = self.natural(theta)
+            if shape <= order:
+                return np.inf
         return float(self.call("moment", theta, order))
 
     def remaining_life(self, theta: Array, ages: Array) -> Array:
+        """E(T − age | T > age)"""
         from scipy.integrate import tanhsinh
 
-        if np.isinf(self.moment(theta, 1)):
+        mean = self.moment(theta, 1)
+        if np.isinf(mean):
             return np.full(len(ages), np.inf)
-        if self.dist in ("pareto", "loglogistic"):
-            # So heavy a tail defeats quadrature, but the area before the age is easily had.
-            start = self.call("ppf", theta, 0.0)
-            lived = tanhsinh(
-                lambda t: self.call("sf", theta, t), start, np.maximum(ages, start), rtol=1e-13
-            ).integral
-            return (self.moment(theta, 1) - lived - np.minimum(ages, start)) / self.call(
-                "sf", theta, ages
-            )
 
-        def further(hazard: Array, age: Array, reached: Array) -> Array:
-            life = self.call("isf", theta, np.exp(-hazard - reached))
-            return np.nan_to_num((life - age) * np.exp(-hazard), posinf=0.0, neginf=0.0)
+        def survival(times: Array) -> Array:
+            return self.call("sf", theta, times)
 
-        return tanhsinh(
-            further, 0.0, 80.0, args=(ages, -self.call("logsf", theta, ages)), rtol=1e-12
-        ).integral
+        if self.dist in _POWER_TAILS:
+            # So heavy a tail defeats quadrature, but the area before the age is easily had:
+            # (E T − ∫ S dt up to the age) / S(age), where S = 1 until the support begins.
+            begins = self.call("ppf", theta, 0.0)
+            lived = tanhsinh(survival, begins, np.maximum(ages, begins), rtol=1e-13).integral
+            return (mean - lived - np.minimum(ages, begins)) / survival(ages)
+
+        # The hazard v still to be met is a unit exponential: ∫ (H⁻¹(H(age) + v) − age) exp(−v) dv.
+        def further(v: Array, age: Array, reached: Array) -> Array:
+            life = self.call("isf", theta, np.exp(-v - reached))
+            return np.nan_to_num((life - age) * np.exp(-v), posinf=0.0, neginf=0.0)
+
+        reached = -self.call("logsf", theta, ages)
+        return tanhsinh(further, 0.0, 80.0, args=(ages, reached), rtol=1e-12).integral

@@ -1,27 +1,37 @@
 """A fitted life distribution, and the figures that engineers read off it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from numpy.typing import ArrayLike
 
-from survproc.data.sample import Sample
+from survproc.data.design import INTERCEPT
+from survproc.data.sample import Sample, in_memory
+from survproc.data.source import Source
+from survproc.data.tables import Times
 from survproc.data.values import number_list, one_number, probabilities
 from survproc.engine.arrays import Array
-from survproc.errors import DataError
-from survproc.models.aft.fit import fit_aft
+from survproc.engine.multipliers import Seed
+from survproc.errors import DataError, check_count
 from survproc.models.aft.laws import FAMILIES
-from survproc.models.aft.paths import quadrature
+from survproc.models.aft.model import AFTModel, AFTSpecification
 from survproc.reliability.bounds import Function, Uncertainty, one_of, tail_probability
+from survproc.reliability.curve import Reliability
 from survproc.reliability.forms import Form
-from survproc.reliability.likelihood import LifeLikelihood
-from survproc.results.base import Result, normal_quantile, percent, result
-from survproc.results.continuous import ContinuousCurves
-from survproc.results.curves import Curves
+from survproc.reliability.goodness import probability_paper, simulated_tests
+from survproc.reliability.likelihood import loglik_of
+from survproc.reliability.weibull_estimators import METHODS
+from survproc.results.base import Result, result
+from survproc.results.continuous import ContinuousSet
+from survproc.results.contract import Model
+from survproc.results.curves import Curves, as_curves
+from survproc.results.intervals import percent
 from survproc.results.summary import Summary
+from survproc.storage.sources import read_source, source_state
+from survproc.storage.state import Fields, State
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,31 +39,8 @@ if TYPE_CHECKING:
 _COLUMNS = ("estimate", "se", "lower", "upper")
 
 
-@dataclass(frozen=True)
-class Reliability:
-    """The fitted curve, for `ContinuousCurves`."""
-
-    form: Form
-    uncertainty: Uncertainty
-    alpha: float
-
-    def values(self, times: Array) -> tuple[Array, ...]:
-        found = self.uncertainty.bounds(
-            lambda t: self.form.call("sf", t, times.ravel()), "log-log", self.alpha, "wald", "both"
-        )
-        return tuple(values.reshape(times.shape) for values in found)
-
-    def areas(self, horizon: float) -> tuple[Array, sparse.csr_array]:
-        nodes, weights = quadrature(horizon)
-
-        def area(theta: Array) -> Array:
-            return self.form.call("sf", theta, nodes[None]) @ weights
-
-        return area(self.uncertainty.theta), sparse.csr_array(self.uncertainty.loadings(area))
-
-
 @result
-class LifeFit(Result):
+class LifeFit(Result, kind="life distribution"):
     """The result of `fit_life`.
 
     Methods that give bounds return a DataFrame with estimate, se, lower and upper, and share the
@@ -82,8 +69,8 @@ class LifeFit(Result):
     alpha: float
     llf: float
     converged: bool
-    _sample: Sample
-    _likelihood: LifeLikelihood
+    _source: Source
+    _form: Form
     _theta: Array
     _cov: Array
     _robust: bool
@@ -91,20 +78,24 @@ class LifeFit(Result):
     _notes: tuple[str, ...]
 
     @property
-    def _form(self) -> Form:
-        return self._likelihood.form
+    def _sample(self) -> Sample:
+        return in_memory(self._source)
+
+    @cached_property
+    def _loglik(self) -> Callable[[Array], float]:
+        return loglik_of(self._sample, self._form, self._latest)
 
     @property
     def _uncertainty(self) -> Uncertainty:
-        return Uncertainty(self._theta, self._cov, self._likelihood)
+        return Uncertainty(self._theta, self._cov)
 
     @property
     def formula(self) -> str:
-        return self._sample.formula
+        return self._source.formula
 
     @property
     def nobs(self) -> int:
-        return len(self._sample)
+        return self._source.tally.rows
 
     @property
     def params(self) -> pd.Series:
@@ -134,7 +125,7 @@ class LifeFit(Result):
         self,
         function: Function,
         link: str,
-        index: Any,
+        index: pd.Index | list[str],
         alpha: float | None = None,
         method: str = "wald",
         side: str = "both",
@@ -143,7 +134,10 @@ class LifeFit(Result):
             raise DataError(
                 "Likelihood-ratio bounds need a maximum-likelihood fit to independent units."
             )
-        found = self._uncertainty.bounds(
+        uncertainty = Uncertainty(
+            self._theta, self._cov, self._loglik if method == "likelihood" else None
+        )
+        found = uncertainty.bounds(
             function, link, self.alpha if alpha is None else alpha, method, side
         )
         return pd.DataFrame(dict(zip(_COLUMNS, found, strict=True)), index)
@@ -168,7 +162,7 @@ class LifeFit(Result):
         tail_probability(alpha, side)
         first, shares = (
             self._form.bound,
-            -np.expm1(np.log([np.exp(-1), alpha]) / self._sample.weights.sum()),
+            -np.expm1(np.log([np.exp(-1), alpha]) / self._source.tally.weight),
         )
         reached = self._form.call("ppf", self._theta, shares)
         typical, lower = first * first / reached if self.dist == "pareto" else 2 * first - reached
@@ -180,17 +174,15 @@ class LifeFit(Result):
         """Bounds for the parameters: columns lower and upper."""
         return self.to_frame(alpha=alpha, method=method, side=side)[["lower", "upper"]]
 
-    def _times(self, times: Any) -> pd.Index:
-        return pd.Index(number_list("times", times, self._sample.response.time_unit), name="time")
+    def _times(self, times: Times) -> pd.Index:
+        return pd.Index(number_list("times", times, self._source.time_unit), name="time")
 
-    def reliability(self, times: Any, *, given: Any = None, **options: Any) -> pd.DataFrame:
+    def reliability(
+        self, times: Times, *, given: Times | None = None, **options: Any
+    ) -> pd.DataFrame:
         """The chance of lasting to each time, for a unit that has reached age ``given``."""
         index, form = self._times(times), self._form
-        age = (
-            -np.inf
-            if given is None
-            else one_number("given", given, self._sample.response.time_unit)
-        )
+        age = -np.inf if given is None else one_number("given", given, self._source.time_unit)
 
         def chance(theta: Array) -> Array:
             return np.exp(
@@ -199,7 +191,7 @@ class LifeFit(Result):
 
         return self._bounds(chance, "log-log", index, **options)
 
-    def hazard(self, times: Any, **options: Any) -> pd.DataFrame:
+    def hazard(self, times: Times, **options: Any) -> pd.DataFrame:
         """The failure rate at each time."""
         index, call = self._times(times), self._form.call
         return self._bounds(
@@ -213,7 +205,7 @@ class LifeFit(Result):
     def _time_link(self) -> str:
         return "log" if self._form.call("ppf", self._theta, 0.0) >= 0 else "plain"
 
-    def guaranteed_life(self, probability: Any = 0.1, **options: Any) -> pd.DataFrame:
+    def guaranteed_life(self, probability: ArrayLike = 0.1, **options: Any) -> pd.DataFrame:
         """The time by which this share has failed: 0.1 gives the B10 life, 0.5 the median."""
         index = pd.Index(probabilities("probability", probability), name="probability")
         return self._bounds(
@@ -249,7 +241,7 @@ class LifeFit(Result):
             for j, (name, link) in enumerate(rows.items())
         )
 
-    def remaining_life(self, given: Any, **options: Any) -> pd.DataFrame:
+    def remaining_life(self, given: Times, **options: Any) -> pd.DataFrame:
         """The mean further life of a unit that has reached each of these ages."""
         index = self._times(given)
         return self._bounds(
@@ -258,33 +250,79 @@ class LifeFit(Result):
 
     def curves(self) -> Curves:
         """The fitted reliability as `Curves`, to draw over a Kaplan–Meier estimate."""
-        response = self._sample.response
-        times = np.append(response.stop, [] if response.upper is None else response.upper)
-        return ContinuousCurves.on_grid(
+        curve = ContinuousSet.on_grid(
             Reliability(self._form, self._uncertainty, self.alpha),
             [self._form.title],
             0.0,
-            times[np.isfinite(times)].max(keepdims=True),
+            np.array([self._source.last_time]),
             alpha=self.alpha,
             conf_type="log-log",
-            _title="Fitted reliability",
-            _quantity="Reliability",
-            _kind="survival",
-            _facts=(self.formula,),
-            _time_unit=response.time_unit,
+            title="Fitted reliability",
+            quantity="Reliability",
+            shape="survival",
+            facts=(self.formula,),
+            time_unit=self._source.time_unit,
         )
+        return as_curves(curve)
 
     @cached_property
-    def _regression(self) -> Any:
+    def _regression(self) -> Model:
         """The same fit as a regression on an intercept, which the residual checks can take."""
         if self.dist not in FAMILIES or self.method != "mle" or self._latest is not None:
             raise DataError(
                 "Residual checks need a location-scale likelihood fit: use goodness_of_fit()."
             )
-        return fit_aft(self._sample, self.dist, self._robust, self.alpha)
+        return AFTModel.fit(
+            self._sample, AFTSpecification(dist=self.dist, robust=self._robust, alpha=self.alpha)
+        )
+
+    def _as_model(self) -> Model:
+        return self._regression
+
+    def _state(self, *, rows: bool) -> State:
+        return {
+            "method": self.method,
+            "alpha": self.alpha,
+            "robust": self._robust,
+            "data": source_state(self._source, rows=rows),
+            "right_truncation": self._latest if rows else None,
+            "form": self._form.state(),
+            "theta": self._theta,
+            "cov": self._cov,
+            "llf": self.llf,
+            "converged": bool(self.converged),
+            "notes": list(self._notes),
+        }
+
+    @classmethod
+    def _from_state(cls, fields: Fields) -> "LifeFit":
+        source = read_source(fields.part("data"))
+        plain = (
+            source.predictors.design.names == (INTERCEPT,)
+            and source.strata is None
+            and not source.predictors.further
+        )
+        fields.require(plain and source.tally.events, "data", "are not plain lives")
+        form = Form.from_state(fields.part("form"))
+        count = len(form.origin)
+        truncated = fields.has("right_truncation")
+        return cls(
+            dist=form.dist,
+            method=fields.text("method", ("mle", *METHODS)),
+            alpha=fields.alpha(),
+            llf=fields.number("llf"),
+            converged=fields.flag("converged"),
+            _source=source,
+            _form=form,
+            _theta=fields.floats("theta", count),
+            _cov=fields.floats("cov", count, count),
+            _robust=fields.flag("robust"),
+            _latest=fields.floats("right_truncation", source.tally.rows) if truncated else None,
+            _notes=fields.texts("notes"),
+        )
 
     def goodness_of_fit(
-        self, *, draws: int = 1000, rng: Any = 0, progress: bool | None = None
+        self, *, draws: int = 1000, rng: Seed = 0, progress: bool | None = None
     ) -> pd.DataFrame:
         """Lilliefors (Kolmogorov) and Anderson–Darling tests: statistic and pvalue.
 
@@ -299,16 +337,24 @@ class LifeFit(Result):
         >>> life.goodness_of_fit(draws=200, progress=False)["statistic"].round(4).to_dict()
         {'Lilliefors': 0.0726, 'Anderson–Darling': 1.6919}
         """
-        from survproc.reliability.goodness import goodness_of_fit
-
-        return goodness_of_fit(self, draws, rng, progress)
+        check_count("draws", draws)
+        if self._latest is not None:
+            raise DataError("These tests do not allow for right truncation. Compare fits by AIC.")
+        return simulated_tests(
+            self._sample, self._form, self._theta, self.method, draws, rng, progress
+        )
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the probability plot, with the fit and its pointwise bounds."""
         from survproc.plotting.probability import probability_plot
-        from survproc.reliability.goodness import paper
 
-        return probability_plot(paper(self), ax)
+        if self._latest is not None:
+            raise DataError(
+                "Right-truncated lives have no plotting positions. Draw fit.curves() instead."
+            )
+        return probability_plot(
+            probability_paper(self._sample, self._form, self.params, self.guaranteed_life), ax
+        )
 
     def summary(self) -> Summary:
         level = percent(self.alpha)
@@ -321,48 +367,7 @@ class LifeFit(Result):
         notes = [f"Log-likelihood {self.llf:.4f}, AIC {self.aic:.2f}", *self._notes]
         return Summary(
             f"{self._form.title} life distribution, by {how}",
-            self._sample.facts(self._robust),
+            self._source.facts(self._robust),
             tables,
             notes,
         )
-
-
-def availability(life: LifeFit, repair: LifeFit, *, alpha: float | None = None) -> pd.DataFrame:
-    """Long-run figures of a unit that alternates between independent lives and repairs.
-
-    Returns
-    -------
-    DataFrame
-        Rows mttf, mttr, mtbf (their sum, from one failure to the next) and availability, with
-        estimate, se, lower and upper.
-
-    Examples
-    --------
-    >>> import survproc as sp
-    >>> fit = sp.reliability.fit_life
-    >>> up = fit("Surv(t)", {"t": [80, 95, 110]}, dist="exponential")
-    >>> down = fit("Surv(t)", {"t": [2, 5, 8]}, dist="exponential")
-    >>> sp.reliability.availability(up, down)["estimate"].round(2).to_dict()
-    {'mttf': 95.0, 'mttr': 5.0, 'mtbf': 100.0, 'availability': 0.95}
-    """
-    if not isinstance(life, LifeFit) or not isinstance(repair, LifeFit):
-        raise DataError(
-            "availability takes two results of fit_life: times to failure and to repair."
-        )
-    alpha = life.alpha if alpha is None else alpha
-    table = pd.concat([fit.mttf(alpha=alpha) for fit in (life, repair)]).set_axis(["mttf", "mttr"])
-    (up, down), errors, z = (
-        table["estimate"],
-        table["se"],
-        normal_quantile(alpha) * np.array([-1, 1]),
-    )
-    if not 0 < min(up, down) <= max(up, down) < np.inf:
-        raise DataError("Availability needs a positive, finite mean life and mean repair time.")
-    cycle, spread, log_odds = up + down, np.hypot(*errors), np.hypot(*(errors / table["estimate"]))
-    table.loc["mtbf"] = [cycle, spread, *cycle * np.exp(z * spread / cycle)]
-    table.loc["availability"] = [
-        up / cycle,
-        log_odds * up * down / cycle**2,
-        *special.expit(np.log(up / down) + z * log_odds),
-    ]
-    return table

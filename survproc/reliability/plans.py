@@ -12,14 +12,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from survproc.data.tables import Times
 from survproc.data.values import number_list, one_number
 from survproc.engine.arrays import Array
+from survproc.engine.multipliers import Seed
 from survproc.errors import DataError, check_alpha, check_choice, check_count
 from survproc.reliability.bounds import tail_probability
-from survproc.results.base import Result, percent, result
+from survproc.results.base import Result, result
+from survproc.results.intervals import percent
 from survproc.results.summary import Summary
-from survproc.simulate.censoring import random_censoring
+from survproc.simulate.censoring import random_ends
 from survproc.simulate.events import own_stream
+from survproc.storage.state import Fields, State
 
 
 @dataclass(frozen=True, repr=False)
@@ -148,7 +152,7 @@ class Plan:
             else np.full(running, times[-1] if count == self.failures else self.time)
         )
 
-    def simulate(self, rate: float, *, stops: Any = None, rng: Any = None) -> dict[str, Array]:
+    def simulate(self, rate: float, *, stops: Any = None, rng: Seed = None) -> dict[str, Array]:
         """Run the test on exponential lives, and return the arguments of `analyse`.
 
         Under random censoring, ``stops`` is a frozen SciPy distribution or N times. Repairs take
@@ -165,7 +169,7 @@ class Plan:
         if not 0 < one_number("rate", rate) < np.inf or self._own_times == (stops is None):
             raise DataError("Give a positive rate, and stops= if and only if censoring is random.")
         if self._own_times:
-            ends = random_censoring(stops)._ends(self.units, rng)
+            ends = random_ends(stops, self.units, rng)
             if self.replacement != "U":
                 counts = rng.poisson(rate * ends)
                 return {
@@ -186,7 +190,7 @@ class Plan:
 
 
 @result
-class PlanResult(Result):
+class PlanResult(Result, kind="life test"):
     """The outcome of a `Plan`.
 
     Attributes
@@ -268,7 +272,7 @@ class PlanResult(Result):
 
     def bounds(
         self,
-        times: Any = (),
+        times: Times = (),
         *,
         alpha: float | None = None,
         side: str = "both",
@@ -330,3 +334,37 @@ class PlanResult(Result):
             f"{name}: {self.unbiased_rate:.6g}",
         ]
         return Summary(f"{self.plan}, exponential lives", facts, [self.bounds()], notes)
+
+    def _state(self, *, rows: bool) -> State:
+        plan = self.plan
+        return {
+            "plan": {
+                "units": plan.units,
+                "replacement": plan.replacement,
+                "time": plan.time,
+                "failures": plan.failures,
+            },
+            "failures": self.failures,
+            "total_time": self.total_time,
+            "alpha": self.alpha,
+            "last_failure": self._last,
+            "downtime": self._downtime,
+        }
+
+    @classmethod
+    def _from_state(cls, fields: Fields) -> "PlanResult":
+        part = fields.part("plan")
+        plan = Plan(
+            part.whole("units"),
+            part.text("replacement"),
+            time=part.number("time") if part.has("time") else None,
+            failures=part.whole("failures") if part.has("failures") else None,
+        )
+        return cls(
+            plan=plan,
+            failures=fields.whole("failures", 0, plan.units if plan.replacement == "U" else 2**62),
+            total_time=fields.number("total_time", 5e-324, 1e308),
+            alpha=fields.alpha(),
+            _last=fields.number("last_failure", 0),
+            _downtime=fields.number("downtime", 0),
+        )

@@ -7,7 +7,6 @@ import numpy as np
 from survproc.data.response import Response
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array
-from survproc.engine.risksets import RiskSets
 from survproc.engine.times import TimeGrid
 from survproc.errors import DataError
 from survproc.simulate.redrawing import follow_up
@@ -44,8 +43,3 @@ def samples_like(
         )
         if drawn.event.sum() >= min(event.sum(), 2):
             yield sample.with_rows(rows, drawn, np.ones(len(rows)), np.arange(len(rows)))
-
-
-def product_limit(risk: RiskSets, weights: Array) -> Array:
-    """The Kaplan–Meier curve at each slot of a single stratum."""
-    return np.cumprod(np.maximum(1 - risk.sum_events(weights) / risk.sum(weights), 0.0))

@@ -1,15 +1,25 @@
-"""What all results share: they cannot be changed, and they print their summary."""
+"""What all results share: they cannot be changed, they print their summary, and they can be saved."""
 
-from dataclasses import dataclass, fields
-from os import PathLike
-from typing import Any, TypeVar, dataclass_transform
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Self, TypeVar, cast, dataclass_transform
 
-from scipy import special
+import numpy as np
 
-from survproc.errors import check_alpha
+from survproc.data.sample import in_memory
+from survproc.engine.arrays import Array
+from survproc.errors import DataError
+from survproc.results.contract import Model
 from survproc.results.summary import Summary
+from survproc.storage.archive import FORMAT, require_known, write
+from survproc.storage.decoding import Decoder
+from survproc.storage.encoding import Encoder, Json
+from survproc.storage.state import Fields, NeedsAction, State, Trust
 
 _Class = TypeVar("_Class", bound=type)
+_Result = TypeVar("_Result", bound="Result")
+_RESULTS: dict[str, type["Result"]] = {}
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)
@@ -20,19 +30,68 @@ def result(cls: _Class) -> _Class:
 
 @result
 class Result:
+    """A subclass names the ``kind`` under which it is saved, and writes and reads its state."""
+
+    _KIND: ClassVar[str]
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        if kind is not None:
+            cls._KIND = kind
+            _RESULTS[kind] = cls
+
+    def __new__(cls, **values: object) -> Self:
+        # Only pickle makes an empty one, and only for a pickle of the objects themselves.
+        if not values:
+            raise DataError(
+                "This pickle is from survproc 0.1.0. Open it with sp.load(path, trusted=True)."
+            )
+        return super().__new__(cls)
+
     def summary(self) -> Summary:
         """The result as it prints, with ``as_text``, ``as_html`` and ``as_latex``."""
         raise NotImplementedError
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the result to one file, which `load` reads. It holds the rows that were used."""
-        from survproc.storage.archive import save
+    def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
+        """Write the result to one file, which `load` reads.
 
-        save(self, path)
+        Parameters
+        ----------
+        rows : bool
+            By default the file holds the rows that were used, for residuals and checks. Without
+            them a fit can be shared: it still prints, and predicts with intervals.
 
-    def __getstate__(self) -> dict[str, Any]:
-        # What was computed on first use can be computed again.
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        Examples
+        --------
+        >>> import pathlib, tempfile, survproc as sp
+        >>> fit = sp.cox("Surv(time, status) ~ sex", sp.datasets.load("lung"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(pathlib.Path(folder) / "model.survproc", rows=False)
+        """
+        if not isinstance(rows, bool | np.bool_):
+            raise DataError(f"rows={rows!r} must be True or False.")
+        write(result_state(self, rows=bool(rows)), path)
+
+    def _state(self, *, rows: bool) -> State:
+        raise NotImplementedError
+
+    @classmethod
+    def _from_state(cls, fields: Fields) -> "Result":
+        raise NotImplementedError
+
+    def _as_model(self) -> Model | None:
+        """The model whose fit can be checked, if this result has one."""
+        return None
+
+    def __reduce__(self) -> tuple[Callable[..., "Result"], tuple[object, ...]]:
+        encoder = Encoder(live=True)
+        manifest = encoder.value(result_state(self, rows=True))
+        return from_pickle, (FORMAT, manifest, encoder.arrays, encoder.objects)
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -41,11 +100,48 @@ class Result:
         return self.summary().as_html()
 
 
-def normal_quantile(alpha: float) -> float:
-    """The multiple of a standard error in a two-sided interval."""
-    check_alpha(alpha)
-    return float(-special.ndtri(alpha / 2))
+def result_state(item: Result, *, rows: bool) -> State:
+    return {"kind": item._KIND, **item._state(rows=rows)}
 
 
-def percent(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}%"
+def restore_result(fields: Fields, base: type[_Result]) -> _Result:
+    kind = fields.text("kind")
+    if kind not in _RESULTS:
+        raise NeedsAction(
+            f"The file holds a result of the unknown kind {kind[:40]!r}. Upgrade survproc."
+        )
+    fields.require(issubclass(_RESULTS[kind], base), "kind", f"cannot be {kind!r}")
+    return cast(_Result, _RESULTS[kind]._from_state(fields))
+
+
+def result_from_state(state: object, trust: Trust) -> Result:
+    fields = Fields(state, trust)
+    found = restore_result(fields, Result)
+    fields.finish()
+    return found
+
+
+def from_pickle(version: int, manifest: Json, arrays: list[Array], objects: list[object]) -> Result:
+    """Pickles name this function, so its module, name and arguments are part of the format."""
+    require_known(version, "The pickle")
+    state = Decoder(arrays.__getitem__, objects).value(manifest)
+    return result_from_state(state, Trust(trusted=True))
+
+
+def refuse_without_rows(what: str, rows: bool) -> None:
+    if not rows:
+        raise DataError(
+            f"{what} is made of rows of the data, so it cannot be saved with rows=False."
+        )
+
+
+def model_of(fit: object) -> Model:
+    """The model behind whatever a check is given. It must have its rows in memory."""
+    model = fit._as_model() if isinstance(fit, Result) else None
+    if model is None:
+        raise DataError(
+            "A check needs a fit with its rows, such as that of sp.cox, sp.aalen, sp.aft or "
+            f"sp.nelson_aalen, not {type(fit).__name__}."
+        )
+    in_memory(model.source)
+    return model

@@ -1,70 +1,84 @@
 """Curves that are known at every time, not only at jumps."""
 
-from collections.abc import Sequence
-from typing import Any, Protocol
+from abc import abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from survproc.engine.arrays import Array
 from survproc.engine.segments import Segments
-from survproc.results.base import result
-from survproc.results.curves import Curves
+from survproc.errors import DataError
+from survproc.results.curve_set import CurveSet, read_curve_fields
+from survproc.storage.state import Fields, Saveable, State, restore, state_of
 
 GRID_POINTS = 101
 
 
-class CurveFunction(Protocol):
+class CurveFunction(Saveable):
+    @abstractmethod
+    def __len__(self) -> int:
+        """The number of curves."""
+
+    @abstractmethod
     def values(self, times: Array) -> tuple[Array, ...]:
         """Estimate, se, lower and upper at times of shape (curves, any)."""
 
     def areas(self, horizon: float) -> tuple[Array, sparse.csr_array]:
         """For survival curves: the area up to the horizon, and the loadings of its error."""
+        raise DataError("A restricted mean needs a survival curve.")
 
 
-@result
-class ContinuousCurves(Curves):
-    """`to_frame` and `plot` show a grid; `at`, `quantile` and `restricted_mean` are exact."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ContinuousSet(CurveSet):
+    """The points are a grid, for tables and plots. Values, quantiles and areas are exact."""
 
-    _function: Any
+    kind = "continuous curves"
+    smooth = True
 
-    _SMOOTH = True
+    function: CurveFunction
 
     @classmethod
     def on_grid(
-        cls, function: Any, labels: Sequence[Any], start: Any, end: Array, **fields: Any
-    ) -> "ContinuousCurves":
-        """Tabulate a `CurveFunction` from ``start`` to each curve's ``end``."""
+        cls,
+        function: CurveFunction,
+        labels: Sequence[Hashable],
+        start: Array | float,
+        end: Array,
+        **fields: Any,
+    ) -> "ContinuousSet":
+        """Tabulate a function from ``start`` to each curve's ``end``."""
         times = np.linspace(start, end, GRID_POINTS, axis=1)
         estimate, se, lower, upper = (values.ravel() for values in function.values(times))
         return cls(
-            _function=function,
-            _labels=labels,
-            _points=Segments(GRID_POINTS * np.arange(len(labels) + 1)),
-            _time=times.ravel(),
-            _estimate=estimate,
-            _se=se,
-            _limits=(lower, upper),
-            _end=end,
+            function=function,
+            labels=labels,
+            points=Segments(GRID_POINTS * np.arange(len(labels) + 1)),
+            time=times.ravel(),
+            estimate=estimate,
+            se=se,
+            known_limits=(lower, upper),
+            end=end,
             **fields,
         )
 
-    def _evaluate(self, times: Array, *, linear: bool = False) -> tuple[Array, ...]:
-        return tuple(self._function.values(np.tile(times, (len(self._points), 1))))
+    def evaluate(self, times: Array, *, linear: bool = False) -> tuple[Array, ...]:
+        return tuple(self.function.values(np.tile(times, (len(self.points), 1))))
 
-    def _areas(self, horizon: float) -> tuple[Array, sparse.csr_array]:
-        area, loadings = self._function.areas(horizon)
-        return area, loadings
+    def areas(self, horizon: float) -> tuple[Array, sparse.csr_array]:
+        return self.function.areas(horizon)
 
-    def _quantiles(self, levels: Array) -> list[Array]:
+    def quantiles(self, levels: Array) -> list[Array]:
         # Far beyond the data a confidence limit can turn back up, so look for the first crossing.
-        unit = np.nan_to_num(self._end, nan=1.0)[:, None]
+        unit = np.nan_to_num(self.end, nan=1.0)[:, None]
         coarse = unit * 2.0 ** np.concatenate([[-200, -100, -60], np.arange(-40, 41)])
-        values, found = self._function.values(coarse), []
+        values, found = self.function.values(coarse), []
         if (values[2][:, :1] <= 1 - levels).any():
             # A law for time itself has some of its lives below zero.
             coarse = np.hstack([-coarse[:, ::-1], coarse])
-            values = self._function.values(coarse)
+            values = self.function.values(coarse)
         for which in (0, 2, 3):
             reached = values[which][:, None, :] <= 1 - levels[:, None]
             first = reached.argmax(axis=2)
@@ -72,7 +86,27 @@ class ContinuousCurves(Curves):
             low = np.take_along_axis(coarse, np.maximum(first - 1, 0), axis=1)
             for _ in range(44):
                 middle = np.sign(high) * np.sqrt(np.abs(low * high))
-                below = self._function.values(middle)[which] <= 1 - levels
+                below = self.function.values(middle)[which] <= 1 - levels
                 low, high = np.where(below, low, middle), np.where(below, middle, high)
             found.append(np.where(reached.any(axis=2), high, np.nan))
         return found
+
+    def state(self, *, rows: bool) -> State:
+        return super().state(rows=rows) | {"function": state_of(self.function, rows=rows)}
+
+    @classmethod
+    def from_state(cls, fields: Fields) -> Self:
+        curves = cls(
+            **read_curve_fields(fields), function=restore(fields.part("function"), CurveFunction)
+        )
+        fields.require(len(curves.function) == len(curves.labels), "function", "has other curves")
+        fields.require(np.diff(curves.points.offsets).all(), "points", "leave a curve empty")
+        return curves
+
+
+def quadrature(horizon: float) -> tuple[Array, Array]:
+    """Gauss nodes and weights on panels that crowd towards zero, where a hazard may be infinite."""
+    edges = horizon * np.concatenate([[0], 2.0 ** np.arange(-40, -6, 0.5), np.arange(1, 65) / 64])
+    nodes, weights = special.roots_legendre(6)
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()

@@ -1,39 +1,40 @@
-"""Functions of time with standard errors: survival, cumulative hazards, cumulative effects.
+"""Functions of time with standard errors: survival, cumulative hazards, cumulative effects."""
 
-All curves of a result lie end to end in flat arrays, so a million strata cost no Python loop.
-"""
-
-from collections.abc import Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from survproc.data.sample import Sample
-from survproc.data.tables import listing
+from survproc.data.tables import Times, listing
 from survproc.data.values import number_list, one_number, probabilities
-from survproc.engine.arrays import Array, ratio, scatter
-from survproc.engine.segments import Segments
+from survproc.engine.arrays import Array, ratio
+from survproc.engine.multipliers import Seed
 from survproc.engine.times import nudge_onto
 from survproc.errors import DataError, check_choice
-from survproc.results.base import Result, normal_quantile, percent, result
-from survproc.results.followup import FollowUp
+from survproc.plotting.shapes import CurveChart, CurveLine
+from survproc.results.bands import with_band
+from survproc.results.base import Result, result
+from survproc.results.contract import ImpliedModel, Model
+from survproc.results.curve_set import CurveSet
 from survproc.results.hypothesis import wald_table
-from survproc.results.intervals import Kind, limits
-from survproc.results.jumps import Errors, row_norms
+from survproc.results.intervals import percent
+from survproc.results.jumps import row_norms
+from survproc.results.smoothing import smoothed
 from survproc.results.summary import Summary
+from survproc.storage.state import Fields, State, restore, state_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-_PLATEAU = np.sqrt(np.finfo(float).eps)
 _VALUES = ("estimate", "se", "lower", "upper")
 
 
 @result
-class Curves(Result):
+class Curves(Result, kind="curves"):
     """One or more right-continuous curves with pointwise confidence intervals.
 
     Beyond the end of follow-up a curve keeps its last value.
@@ -46,66 +47,43 @@ class Curves(Result):
     ['sex=1', 'sex=2']
     """
 
-    alpha: float
-    conf_type: str
-    _title: str
-    _quantity: str
-    _kind: Kind
-    _labels: Sequence[Any]
-    _points: Segments
-    _time: Array
-    _estimate: Array
-    _se: Array
-    _end: Array
-    _errors: Errors | None = None
-    _facts: tuple[str, ...] = ()
-    _time_unit: str | None = None
-    # Further columns, such as at_risk, events and censored, and the rows behind them.
-    _counts: dict[str, Array] | None = None
-    _followup: FollowUp | None = None
-    _sample: Sample | None = None
-    # Limits that do not follow from the standard errors, such as those of a band.
-    _limits: tuple[Array, Array] | None = None
+    _set: CurveSet
 
-    _SMOOTH: ClassVar[bool] = False
+    @property
+    def alpha(self) -> float:
+        return self._set.alpha
+
+    @property
+    def conf_type(self) -> str:
+        return self._set.conf_type
 
     @property
     def labels(self) -> list[Any]:
         """The name of each curve."""
-        return list(self._labels)
+        return list(self._set.labels)
 
-    @property
-    def _origin(self) -> float:
-        return float(self._kind == "survival")
-
-    def _with_limits(self, estimate: Array, se: Array) -> tuple[Array, ...]:
-        z = normal_quantile(self.alpha)
-        return estimate, se, *limits(estimate, se, z, self._kind, self.conf_type)
-
-    @cached_property
-    def _values(self) -> tuple[Array, ...]:
-        """Estimate, se, lower and upper at every point."""
-        if self._limits is not None:
-            return self._estimate, self._se, *self._limits
-        return self._with_limits(self._estimate, self._se)
-
-    def _tidy(self, curve: Array, columns: dict[str, Any]) -> pd.DataFrame:
-        labels = pd.Index(self.labels, tupleize_cols=False)
-        return pd.DataFrame({"curve": labels[curve], **columns})
+    def _tidy(self, curve: Array, columns: Mapping[str, ArrayLike]) -> pd.DataFrame:
+        keys = {"curve": self._set.labels, "state": self._set.states}
+        named = {
+            name: pd.Index(list(values), tupleize_cols=False)[curve]
+            for name, values in keys.items()
+            if values is not None
+        }
+        return pd.DataFrame({**named, **columns})
 
     def _by_curve(self, name: str, keys: Array, columns: dict[str, Array]) -> pd.DataFrame:
-        curve = np.repeat(np.arange(len(self._points)), len(keys))
+        curve = np.repeat(np.arange(len(self._set.points)), len(keys))
         flat = {column: values.ravel() for column, values in columns.items()}
-        return self._tidy(curve, {name: np.tile(keys, len(self._points)), **flat})
+        return self._tidy(curve, {name: np.tile(keys, len(self._set.points)), **flat})
 
     def to_frame(self) -> pd.DataFrame:
         """Every point: curve, time, estimate, se, lower, upper, and counts if there are any."""
-        values = dict(zip(_VALUES, self._values, strict=True))
+        values = dict(zip(_VALUES, self._set.values, strict=True))
         return self._tidy(
-            self._points.owner, {"time": self._time, **values, **(self._counts or {})}
+            self._set.points.owner, {"time": self._set.time, **values, **(self._set.counts or {})}
         )
 
-    def at(self, times: Any, *, interpolate: str = "step") -> pd.DataFrame:
+    def at(self, times: Times, *, interpolate: str = "step") -> pd.DataFrame:
         """Evaluate each curve at the given times.
 
         Parameters
@@ -127,55 +105,25 @@ class Curves(Result):
         0   all  365.0     0.409  0.036  0.345  0.486
         """
         check_choice("interpolate", interpolate, ("step", "linear"))
-        times = number_list("times", times, self._time_unit)
-        values = self._evaluate(times, linear=interpolate == "linear")
+        times = number_list("times", times, self._set.time_unit)
+        values = self._set.evaluate(times, linear=interpolate == "linear")
         return self._by_curve("time", times, dict(zip(_VALUES, values, strict=True)))
 
-    def _evaluate(self, times: Array, *, linear: bool = False) -> tuple[Array, ...]:
-        """Estimate, se, lower and upper, each of shape (curves, times)."""
-        points, kept = self._points, np.arange(len(self._time))
-        if linear:
-            kept = np.flatnonzero(self._estimate != points.previous(self._estimate, self._origin))
-            points = Segments.from_codes(points.owner[kept], len(points))
-        knots, curve = self._time[kept], np.arange(len(points))[:, None]
-        # A stable sort only has to merge the curves, each of which is in order.
-        times = nudge_onto(times, knots if len(points) == 1 else np.sort(knots, kind="stable"))
-        after = np.broadcast_to(points.search(knots, curve, times), (len(points), len(times)))
-        before = np.where(after > points.offsets[curve], after - 1, -1)
-
-        def gather(positions: Array) -> tuple[Array, ...]:
-            """The values at kept points; -1 stands for a curve's start."""
-            found = [np.full(positions.shape, v) for v in (self._origin, 0.0, np.nan, np.nan)]
-            stored, begun = (self._estimate, self._se, *(self._limits or ())), positions >= 0
-            for out, values in zip(found, stored, strict=False):
-                out[begun] = values[kept[positions[begun]]]
-            return self._with_limits(*found[:2]) if self._limits is None else tuple(found)
-
-        if not linear:
-            return gather(before)
-        knots = np.append(knots, 0.0)
-        after = np.where(after < points.offsets[curve + 1], after, before)
-        share = np.clip(ratio(times - knots[before], knots[after] - knots[before]), 0, 1)
-        return tuple(
-            np.where(share > 0, low + share * (high - low), low)
-            for low, high in zip(gather(before), gather(after), strict=True)
-        )
-
-    def at_risk(self, times: Any) -> pd.DataFrame:
+    def at_risk(self, times: Times) -> pd.DataFrame:
         """The weight at risk: one row per curve, one column per time."""
-        if self._followup is None:
+        if self._set.followup is None:
             raise DataError("Only curves counted from data, such as Kaplan–Meier, have a risk set.")
-        times = number_list("times", times, self._time_unit)
-        counts = self._followup.at_risk(nudge_onto(times, np.unique(self._time)))
+        times = number_list("times", times, self._set.time_unit)
+        counts = self._set.followup.at_risk(nudge_onto(times, np.unique(self._set.time)))
         return pd.DataFrame(
             counts, pd.Index(self.labels, name="curve"), pd.Index(times, name="time")
         )
 
     def _require_survival(self, what: str) -> None:
-        if self._kind != "survival":
+        if self._set.shape != "survival":
             raise DataError(f"{what} needs a survival curve, such as that of sp.kaplan_meier.")
 
-    def quantile(self, probability: Any = 0.5) -> pd.DataFrame:
+    def quantile(self, probability: ArrayLike = 0.5) -> pd.DataFrame:
         """The time by which a given share has had the event.
 
         On a plateau at exactly that level it is the midpoint, as in R. NaN means that the curve,
@@ -195,52 +143,20 @@ class Curves(Result):
         """
         self._require_survival("A quantile")
         levels = probabilities("probability", probability)
-        columns = dict(zip(("estimate", "lower", "upper"), self._quantiles(levels), strict=True))
+        columns = dict(
+            zip(("estimate", "lower", "upper"), self._set.quantiles(levels), strict=True)
+        )
         return self._by_curve("probability", levels, columns)
 
-    def _quantiles(self, levels: Array) -> list[Array]:
-        def first_time(reached: Array) -> Array:
-            out = np.full(len(self._points), np.nan)
-            np.fmin.at(out, self._points.owner[reached], self._time[reached])
-            return out
-
-        def crossing(values: Array, level: float) -> Array:
-            leaves = first_time(values < level - _PLATEAU)
-            return (first_time(values <= level + _PLATEAU) + np.fmin(leaves, self._end)) / 2
-
-        estimate, _, lower, upper = self._values
-        return [np.array([crossing(v, 1 - p) for p in levels]).T for v in (estimate, lower, upper)]
-
-    def _areas(self, horizon: float) -> tuple[Array, sparse.csr_array]:
-        """Each curve's area up to the horizon, and the loadings of its error."""
-        points, time = self._points, np.minimum(self._time, horizon)
-        until = np.append(time[1:], horizon)[: len(time)]
-        until[points.offsets[1:][np.diff(points.offsets) > 0] - 1] = horizon
-        pieces = self._estimate * (until - time)
-        area = horizon + scatter(points.owner, len(points), pieces - (until - time))
-        return area, self._require_errors().loadings(points.cumsum(pieces, reverse=True))
-
-    def _require_errors(self) -> Errors:
-        if self._errors is None:
-            raise DataError(f"{self._title}: this needs a covariance over time, and it has none.")
-        return self._errors
-
-    def _hazard_scale(self) -> tuple[Array, Array]:
-        """Estimates and standard errors on the scale on which jumps add up."""
-        if self._kind != "survival":
-            return self._estimate, self._se
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return -np.log(self._estimate), self._se / self._estimate
-
-    def _horizon(self, horizon: Any) -> float:
+    def _horizon(self, horizon: Times | None) -> float:
         self._require_survival("A restricted mean")
-        value = np.nanmax(self._end) if horizon is None else horizon
-        value = one_number("horizon", value, self._time_unit)
+        value = np.nanmax(self._set.end) if horizon is None else horizon
+        value = one_number("horizon", value, self._set.time_unit)
         if not 0 < value < np.inf:
             raise DataError(f"The horizon must be a positive, finite time, not {value:g}.")
         return value
 
-    def restricted_mean(self, horizon: Any = None) -> pd.DataFrame:
+    def restricted_mean(self, horizon: Times | None = None) -> pd.DataFrame:
         """Mean time without the event up to a horizon, by default the end of follow-up.
 
         Returns
@@ -256,7 +172,7 @@ class Curves(Result):
         [241.5, 297.5]
         """
         horizon = self._horizon(horizon)
-        area, loadings = self._areas(horizon)
+        area, loadings = self._set.areas(horizon)
         se = np.where(np.isnan(area), np.nan, row_norms(loadings))
         table = wald_table(area, se, None, self.alpha)
         return self._by_curve(
@@ -264,7 +180,7 @@ class Curves(Result):
         )
 
     def restricted_mean_contrasts(
-        self, horizon: Any = None, *, reference: Any = None
+        self, horizon: Times | None = None, *, reference: Hashable = None
     ) -> pd.DataFrame:
         """Differences and ratios of restricted means against one curve, by default the first.
 
@@ -285,7 +201,7 @@ class Curves(Result):
         reference = labels[0] if reference is None else reference
         if len(labels) < 2 or reference not in labels:
             raise DataError(f"A contrast needs two curves and a reference among {listing(labels)}.")
-        area, loadings = self._areas(self._horizon(horizon))
+        area, loadings = self._set.areas(self._horizon(horizon))
         base = np.full(len(labels) - 1, labels.index(reference))
         others = np.delete(np.arange(len(labels)), base[0])
         se = row_norms(loadings[others] - loadings[base])
@@ -309,10 +225,10 @@ class Curves(Result):
         method: str = "equal-precision",
         alpha: float | None = None,
         conf_type: str = "log-log",
-        start: Any = None,
-        stop: Any = None,
+        start: Times | None = None,
+        stop: Times | None = None,
         draws: int = 2000,
-        rng: Any = 0,
+        rng: Seed = 0,
     ) -> "Curves":
         """The same curves with limits that hold at all times at once, each curve on its own.
 
@@ -336,12 +252,10 @@ class Curves(Result):
         >>> km.band().at(365)[["lower", "upper"]].round(2).to_numpy().tolist()
         [[0.3, 0.52]]
         """
-        from survproc.results.bands import with_band
-
         alpha = self.alpha if alpha is None else alpha
-        return with_band(self, method, alpha, conf_type, start, stop, draws, rng)
+        return as_curves(with_band(self._set, method, alpha, conf_type, start, stop, draws, rng))
 
-    def smooth(self, *, bandwidth: Any = None) -> "Curves":
+    def smooth(self, *, bandwidth: Times | None = None) -> "Curves":
         """The rate of change: a hazard, or an additive effect β(t), by kernel smoothing.
 
         Parameters
@@ -357,9 +271,7 @@ class Curves(Result):
         >>> na.smooth(bandwidth=150).at(300)["estimate"].round(4).tolist()
         [0.0029]
         """
-        from survproc.results.smoothing import smoothed
-
-        return smoothed(self, bandwidth)
+        return as_curves(smoothed(self._set, bandwidth))
 
     def plot(
         self,
@@ -368,7 +280,7 @@ class Curves(Result):
         intervals: bool = True,
         censoring: bool = True,
         at_risk: bool = False,
-    ) -> Any:
+    ) -> "Axes | Figure":
         """Draw the curves and return the Axes. Additive effects get a panel each, in a Figure.
 
         Parameters
@@ -388,25 +300,85 @@ class Curves(Result):
         """
         from survproc.plotting.curves import draw_curves
 
-        return draw_curves(self, ax, intervals=intervals, censoring=censoring, at_risk=at_risk)
+        return draw_curves(self._chart(at_risk), ax, intervals=intervals, censoring=censoring)
+
+    def _chart(self, at_risk: bool) -> CurveChart:
+        curves = self._set
+        _, _, lower, upper = curves.values
+        censored = (curves.counts or {}).get("censored")
+        lines = []
+        for j, name in enumerate(self._names()):
+            run = curves.points[j]
+            marks = None if censored is None else censored[run] > 0
+            lines.append(
+                CurveLine(
+                    str(name),
+                    curves.time[run],
+                    curves.estimate[run],
+                    lower[run],
+                    upper[run],
+                    curves.end[j],
+                    marks,
+                )
+            )
+
+        def table(times: Array) -> Array:
+            # On (start, stop] nobody is at risk at 0 itself; readers expect those who start there.
+            if curves.followup is not None and curves.followup.entries is not None:
+                times = np.where(times == 0, np.finfo(float).tiny, times)
+            return self.at_risk(times).to_numpy()
+
+        if at_risk:
+            # Refuse before a figure is made.
+            self.at_risk(0)
+        return CurveChart(
+            lines,
+            curves.shape,
+            curves.smooth,
+            curves.quantity,
+            curves.time_unit,
+            table if at_risk else None,
+        )
+
+    def _names(self) -> list[Hashable]:
+        if self._set.states is None:
+            return self.labels
+        return [
+            f"{label}: {state}" for label, state in zip(self.labels, self._set.states, strict=True)
+        ]
 
     def summary(self) -> Summary:
-        table = pd.DataFrame(index=pd.Index(self.labels, tupleize_cols=False))
-        followup, level = self._followup, percent(self.alpha)
-        if followup is not None:
-            table["rows"] = np.bincount(followup.group) if followup.rows is None else followup.rows
-            table["events"] = scatter(
-                followup.group, followup.n_groups, followup.weights, followup.event
-            )
-        if self._SMOOTH and self._kind != "survival":
-            middle = (self._points.offsets[:-1] + self._points.offsets[1:]) // 2
-            estimate, _, lower, upper = (values[middle] for values in self._values)
-            table["at time"], table["estimate"] = self._time[middle], estimate
-        elif self._kind == "survival":
-            table["median"], lower, upper = (v[:, 0] for v in self._quantiles(np.array([0.5])))
+        curves = self._set
+        offsets = curves.points.offsets
+        table = pd.DataFrame(index=pd.Index(self._names(), tupleize_cols=False))
+        if curves.followup is not None:
+            table["rows"] = curves.followup.rows()
+            table["events"] = curves.followup.total_events()
+        if curves.shape == "survival":
+            table["median"], lower, upper = (v[:, 0] for v in curves.quantiles(np.array([0.5])))
+        elif curves.smooth:
+            middle = (offsets[:-1] + offsets[1:]) // 2
+            table["at time"] = curves.time[middle]
+            table["estimate"], _, lower, upper = (values[middle] for values in curves.values)
         else:
-            last = np.where(np.diff(self._points.offsets) > 0, self._points.offsets[1:] - 1, -1)
-            estimate, _, lower, upper = (np.append(v, 0.0)[last] for v in self._values)
-            table["at time"], table["estimate"] = self._end, estimate
-        table[f"lower {level}"], table[f"upper {level}"] = lower, upper
-        return Summary(self._title, list(self._facts), [table])
+            last = np.where(np.diff(offsets) > 0, offsets[1:] - 1, -1)
+            table["at time"] = curves.end
+            table["estimate"], _, lower, upper = (np.append(v, 0.0)[last] for v in curves.values)
+        table[f"lower {percent(self.alpha)}"] = lower
+        table[f"upper {percent(self.alpha)}"] = upper
+        return Summary(curves.title, list(curves.facts), [table])
+
+    def _as_model(self) -> Model | None:
+        implied = self._set.implied
+        return implied.model() if isinstance(implied, ImpliedModel) else None
+
+    def _state(self, *, rows: bool) -> State:
+        return {"curves": state_of(self._set, rows=rows)}
+
+    @classmethod
+    def _from_state(cls, fields: Fields) -> "Curves":
+        return as_curves(restore(fields.part("curves"), CurveSet))
+
+
+def as_curves(curves: CurveSet) -> Curves:
+    return Curves(_set=curves)

@@ -12,15 +12,18 @@ from survproc.data.values import numbers, one_number
 from survproc.engine.arrays import Array
 from survproc.errors import DataError
 from survproc.results.base import Result, result
+from survproc.results.contract import Model
 from survproc.results.hypothesis import wald_table
+from survproc.results.intervals import standard_errors
 from survproc.results.summary import Summary
+from survproc.storage.state import Fields, State
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @result
-class TermEffect(Result):
+class TermEffect(Result, kind="term effect"):
     """The linear predictor against one column, relative to a reference value."""
 
     reference: float
@@ -41,6 +44,26 @@ class TermEffect(Result):
     def summary(self) -> Summary:
         title = f"Effect of {self._table.index.name}, relative to {self.reference:g}"
         return Summary(title, [], [self._table.iloc[:: max(1, len(self._table) // 10)]])
+
+    def _state(self, *, rows: bool) -> State:
+        observed = self._observed if rows else np.zeros(0)
+        return {
+            "reference": self.reference,
+            "table": self._table,
+            "observed": observed,
+            "ratio_name": self._ratio_name,
+        }
+
+    @classmethod
+    def _from_state(cls, fields: Fields) -> "TermEffect":
+        table = fields.frame("table", ("estimate", "lower", "upper"))
+        fields.require(table.index.dtype.kind in "iuf", "table", "is not indexed by numbers")
+        return cls(
+            reference=fields.number("reference"),
+            _table=table,
+            _observed=fields.floats("observed", None),
+            _ratio_name=fields.optional_text("ratio_name"),
+        )
 
 
 def typical_rows(sample: Sample, column: str, values: Array) -> Table:
@@ -73,25 +96,24 @@ def column_grid(sample: Sample, column: str) -> tuple[Array, Array]:
     return observed, np.linspace(observed.min(), observed.max(), 201)
 
 
-def term_effect(
-    sample: Sample,
-    params: Array,
-    cov: Array,
-    column: str,
-    reference: float | None,
-    ratio_name: str | None,
-    alpha: float,
-) -> TermEffect:
+def term_effect(model: Model, column: str, reference: float | None) -> TermEffect:
+    sample = model.sample
     observed, grid = column_grid(sample, column)
     median = float(np.sort(observed)[len(observed) // 2])
     reference = median if reference is None else one_number("reference", reference)
     rows = typical_rows(sample, column, np.append(grid, reference))
     x = sample.predictors.design.matrix(rows)
-    x, width = x[:-1] - x[-1], x.shape[1]
     offset = total_offset(sample.predictors.offsets, rows)
-    se = np.sqrt(np.maximum(((x @ cov[:width, :width]) * x).sum(axis=1), 0.0))
-    estimate = x @ params[:width] + offset[:-1] - offset[-1]
-    table = wald_table(estimate, se, pd.Index(grid, name=column), alpha).drop(
-        columns=["z", "pvalue"]
+
+    # The last row is the reference.
+    contrast = x[:-1] - x[-1]
+    width = x.shape[1]
+    estimate = contrast @ model.estimates.params[:width] + offset[:-1] - offset[-1]
+    se = standard_errors(contrast, model.estimates.cov[:width, :width])
+    table = wald_table(estimate, se, pd.Index(grid, name=column), model.specification.alpha)
+    return TermEffect(
+        reference=reference,
+        _table=table.drop(columns=["z", "pvalue"]),
+        _observed=observed,
+        _ratio_name=model.ratio_name,
     )
-    return TermEffect(reference=reference, _table=table, _observed=observed, _ratio_name=ratio_name)

@@ -1,41 +1,114 @@
 """Who was at risk when: the counts N(t) and Y(t), by group."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from survproc.data.response import Response
 from survproc.engine.arrays import Array, scatter
+from survproc.engine.times import dense_ranks
+from survproc.storage.state import Fields, State
+
+
+@dataclass(frozen=True)
+class Moves:
+    """Weight that enters or leaves follow-up in each group; ``rows`` counts the rows of pooled moves."""
+
+    group: Array
+    time: Array
+    weight: Array
+    rows: Array | None = None
+
+    def passed(self, values: Array, n_groups: int, times: Array, *, inclusive: bool) -> Array:
+        """The total of the values of the moves before each time, shape (groups, times)."""
+        order = np.argsort(times)
+        position = np.searchsorted(times[order], self.time, side="left" if inclusive else "right")
+        width = len(times) + 1
+        steps = scatter(self.group * width + position, n_groups * width, values)
+        return steps.reshape(-1, width).cumsum(axis=1)[:, np.argsort(order)]
+
+    @property
+    def counts(self) -> Array:
+        return np.ones(len(self.time)) if self.rows is None else self.rows
+
+    def pooled(self) -> tuple["Moves", Array]:
+        """One move for each group and time, and which of them each of these moves joined."""
+        times, rank = dense_ranks(self.time)
+        keys, joined = dense_ranks(self.group * len(times) + rank)
+        group, rank = np.divmod(keys, len(times))
+        return Moves(
+            group,
+            times[rank],
+            scatter(joined, len(keys), self.weight),
+            scatter(joined, len(keys), self.counts),
+        ), joined
+
+    def state(self) -> State:
+        return {"group": self.group, "time": self.time, "weight": self.weight, "rows": self.counts}
+
+    @classmethod
+    def from_state(cls, fields: Fields, n_groups: int) -> "Moves":
+        group = fields.codes("group", n_groups, None)
+        fields.require(np.bincount(group, minlength=n_groups).all(), "group", "leaves a curve out")
+        return cls(
+            group, *(fields.finite(name, len(group), low=0) for name in ("time", "weight", "rows"))
+        )
 
 
 @dataclass(frozen=True)
 class FollowUp:
-    start: Array | None
-    stop: Array
-    event: Array
-    weights: Array
-    group: Array
-    n_groups: int
-    # The rows in each group, where these ones only stand in for them.
-    rows: Array | None = None
+    """With no ``entries``, all are at risk from the origin. ``failures`` has a weight for each exit.."""
 
-    def _passed(self, moments: Array, weights: Array, times: Array, *, inclusive: bool) -> Array:
-        """Weight of the rows whose moment lies before each time, shape (groups, times)."""
-        order = np.argsort(times)
-        position = np.searchsorted(times[order], moments, side="left" if inclusive else "right")
-        width = len(times) + 1
-        steps = scatter(self.group * width + position, self.n_groups * width, weights)
-        return steps.reshape(-1, width).cumsum(axis=1)[:, np.argsort(order)]
+    n_groups: int
+    entries: Moves | None
+    exits: Moves
+    failures: Array
+
+    @classmethod
+    def of_rows(
+        cls, response: Response, event: Array, weights: Array, group: Array, n_groups: int
+    ) -> "FollowUp":
+        entries = None if response.start is None else Moves(group, response.start, weights)
+        return cls(n_groups, entries, Moves(group, response.stop, weights), weights * event)
+
+    def rows(self) -> Array:
+        """The number of rows in each group."""
+        return scatter(self.exits.group, self.n_groups, self.exits.counts).astype(np.intp)
+
+    def total_events(self) -> Array:
+        return scatter(self.exits.group, self.n_groups, self.failures)
+
+    def first_entry(self, group: int) -> float:
+        return 0.0 if self.entries is None else self.entries.time[self.entries.group == group].min()
 
     def events(self, times: Array) -> Array:
-        return self._passed(self.stop, self.weights * self.event, times, inclusive=True)
+        """N(t), shape (groups, times)."""
+        return self.exits.passed(self.failures, self.n_groups, times, inclusive=True)
 
     def at_risk(self, times: Array) -> Array:
-        def count(weights: Array) -> Array:
-            start = np.full(len(weights), -np.inf) if self.start is None else self.start
-            entered, left = (
-                self._passed(m, weights, times, inclusive=False) for m in (start, self.stop)
-            )
+        """Y(t) = entered before t − left before t, shape (groups, times)."""
+        entries = self.entries or replace(self.exits, time=np.full(len(self.exits.time), -np.inf))
+
+        def present(entering: Array, leaving: Array) -> Array:
+            entered = entries.passed(entering, self.n_groups, times, inclusive=False)
+            left = self.exits.passed(leaving, self.n_groups, times, inclusive=False)
             return (entered - left) * (times >= 0)
 
         # Fractional weights would leave rounding noise where nobody is at risk.
-        return np.where(count(np.ones(len(self.stop))) > 0, count(self.weights), 0.0)
+        anyone = present(entries.counts, self.exits.counts) > 0
+        return np.where(anyone, present(entries.weight, self.exits.weight), 0.0)
+
+    def state(self) -> State:
+        """Totals at each time, which no longer say who entered when."""
+        exits, joined = self.exits.pooled()
+        events = scatter(joined, len(exits.time), self.failures)
+        entries = None if self.entries is None else self.entries.pooled()[0].state()
+        return {"entries": entries, "exits": exits.state(), "events": events}
+
+    @classmethod
+    def from_state(cls, fields: Fields, n_groups: int) -> "FollowUp":
+        entries = (
+            Moves.from_state(fields.part("entries"), n_groups) if fields.has("entries") else None
+        )
+        exits = Moves.from_state(fields.part("exits"), n_groups)
+        return cls(n_groups, entries, exits, fields.finite("events", len(exits.time), low=0))

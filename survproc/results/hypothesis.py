@@ -1,19 +1,22 @@
 """Results of hypothesis tests."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from survproc.engine.arrays import Array
-from survproc.results.base import Result, normal_quantile, result
+from survproc.results.base import Result, result
+from survproc.results.intervals import normal_quantile
 from survproc.results.summary import Summary, format_pvalue
+from survproc.storage.state import Fields, State
 
 
-def chi_squared_pvalue(statistic: Any, df: Any) -> Any:
+def chi_squared_pvalue(statistic: Array | float, df: Array | float) -> Array:
     """The upper tail; with no degrees of freedom there is no evidence, and it is 1."""
-    return np.where(df > 0, special.chdtrc(np.maximum(df, 1), np.maximum(statistic, 0)), 1.0)[()]
+    tail = special.chdtrc(np.where(df > 0, df, 1), np.maximum(statistic, 0))
+    return np.where(df > 0, tail, 1.0)
 
 
 def chi_squared_table(tests: dict[str, tuple[float, int]], label: str = "test") -> pd.DataFrame:
@@ -23,7 +26,13 @@ def chi_squared_table(tests: dict[str, tuple[float, int]], label: str = "test") 
     return table.assign(pvalue=chi_squared_pvalue(table["statistic"], table["df"].to_numpy()))
 
 
-def wald_table(estimate: Array, se: Array, index: Any, alpha: float, null: Any = 0) -> pd.DataFrame:
+def wald_table(
+    estimate: Array,
+    se: Array,
+    index: pd.Index | Sequence[str] | None,
+    alpha: float,
+    null: Array | float = 0,
+) -> pd.DataFrame:
     with np.errstate(divide="ignore", invalid="ignore"):
         z = (estimate - null) / se
     margin = normal_quantile(alpha) * se
@@ -32,7 +41,7 @@ def wald_table(estimate: Array, se: Array, index: Any, alpha: float, null: Any =
 
 
 @result
-class HypothesisTest(Result):
+class HypothesisTest(Result, kind="test"):
     """One test, with the details behind it.
 
     Attributes
@@ -51,7 +60,7 @@ class HypothesisTest(Result):
     """
 
     statistic: float
-    df: int | None
+    df: float | None
     pvalue: float
     _title: str
     _table: pd.DataFrame
@@ -65,27 +74,74 @@ class HypothesisTest(Result):
     def summary(self) -> Summary:
         statistic = f"Statistic = {self.statistic:.5g}"
         if self.df is not None:
-            statistic = f"Chi-squared = {self.statistic:.5g} on {self.df} df"
+            statistic = f"Chi-squared = {self.statistic:.5g} on {round(self.df, 2)} df"
         verdict = f"{statistic}, p = {format_pvalue(self.pvalue)}"
         return Summary(self._title, list(self._facts), [self.table], [verdict, *self._notes])
 
+    def _state(self, *, rows: bool) -> State:
+        return {
+            "title": self._title,
+            "statistic": self.statistic,
+            "df": self.df,
+            "pvalue": self.pvalue,
+            "table": self._table,
+            "facts": list(self._facts),
+            "notes": list(self._notes),
+        }
 
-def chi_squared_test(
-    title: str, statistic: float, df: int, table: pd.DataFrame, facts: Any = ()
+    @classmethod
+    def _from_state(cls, fields: Fields) -> "HypothesisTest":
+        df = fields.number("df", 0, 2**62) if fields.has("df") else None
+        return hypothesis_test(
+            fields.text("title"),
+            fields.number("statistic"),
+            fields.number("pvalue"),
+            fields.frame("table"),
+            df=int(df) if df is not None and df.is_integer() else df,
+            facts=fields.texts("facts"),
+            notes=fields.texts("notes"),
+        )
+
+
+def hypothesis_test(
+    title: str,
+    statistic: float,
+    pvalue: float,
+    table: pd.DataFrame,
+    *,
+    df: float | None = None,
+    facts: Sequence[str] = (),
+    notes: Sequence[str] = (),
 ) -> HypothesisTest:
-    pvalue = float(chi_squared_pvalue(statistic, df))
     return HypothesisTest(
         statistic=float(statistic),
         df=df,
-        pvalue=pvalue,
+        pvalue=float(pvalue),
         _title=title,
         _table=table,
         _facts=tuple(facts),
+        _notes=tuple(notes),
     )
 
 
+def chi_squared_test(
+    title: str, statistic: float, df: float, table: pd.DataFrame, facts: Sequence[str] = ()
+) -> HypothesisTest:
+    pvalue = float(chi_squared_pvalue(statistic, df))
+    return hypothesis_test(title, statistic, pvalue, table, df=df, facts=facts)
+
+
+def adjust_pvalues(pvalues: Array, method: str) -> Array:
+    if method == "none":
+        return pvalues
+    from statsmodels.stats.multitest import multipletests
+
+    with np.errstate(divide="ignore"):
+        return multipletests(pvalues, method=method)[1]
+
+
 @result
-class Contrasts(Result):
+class Contrasts(Result, kind="contrasts"):
     """Linear combinations of coefficients, each tested on its own.
 
     Attributes
@@ -104,7 +160,7 @@ class Contrasts(Result):
 
     _table: pd.DataFrame
 
-    def _column(self, name: str) -> Any:
+    def _column(self, name: str) -> float | Array:
         values = self._table[name].to_numpy(copy=True)
         return float(values[0]) if len(values) == 1 else values
 
@@ -113,20 +169,27 @@ class Contrasts(Result):
         return self._table.copy()
 
     @property
-    def effect(self) -> Any:
+    def effect(self) -> float | Array:
         return self._column("estimate")
 
     @property
-    def sd(self) -> Any:
+    def sd(self) -> float | Array:
         return self._column("se")
 
     @property
-    def statistic(self) -> Any:
+    def statistic(self) -> float | Array:
         return self._column("z")
 
     @property
-    def pvalue(self) -> Any:
+    def pvalue(self) -> float | Array:
         return self._column("pvalue")
 
     def summary(self) -> Summary:
         return Summary("Wald tests of contrasts", [], [self.table])
+
+    def _state(self, *, rows: bool) -> State:
+        return {"table": self._table}
+
+    @classmethod
+    def _from_state(cls, fields: Fields) -> "Contrasts":
+        return cls(_table=fields.frame("table", ("estimate", "se", "z", "pvalue")))

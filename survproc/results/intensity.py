@@ -12,6 +12,10 @@ from typing import Protocol
 
 from survproc.engine.arrays import Array
 
+# H(rows, times), where H(b) − H(a) is a row's intensity over any (a, b] within its interval. The two
+# arguments broadcast, and a time may be −∞, the origin.
+RowHazard = Callable[[Array, Array], Array]
+
 
 @dataclass(frozen=True)
 class Linearisation:

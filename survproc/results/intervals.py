@@ -1,32 +1,57 @@
 """Confidence limits of a curve, computed on a scale where the estimate is nearer to normal."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from scipy import special
 
 from survproc.engine.arrays import Array
+from survproc.errors import check_alpha
 
-# A survival probability, a quantity that cannot be negative, or one of either sign.
-Kind = Literal["survival", "positive", "signed"]
+# Survival, which falls from one; another probability, which starts from zero; a quantity that cannot
+# be negative; or one of either sign.
+Kind = Literal["survival", "probability", "positive", "signed"]
 CONF_TYPES = ("plain", "log", "log-log")
 
 
-def limits(estimate: Array, se: Array, z: Any, kind: Kind, conf_type: str) -> tuple[Array, Array]:
+def normal_quantile(alpha: float) -> float:
+    """The multiple of a standard error in a two-sided interval."""
+    check_alpha(alpha)
+    return float(-special.ndtri(alpha / 2))
+
+
+def percent(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"
+
+
+def limits(
+    estimate: Array, se: Array, z: Array | float, kind: Kind, conf_type: str
+) -> tuple[Array, Array]:
     """Lower and upper limits ``z`` standard errors out; NaN where survival has reached zero."""
     margin = z * se
+    is_probability = kind in ("survival", "probability")
     with np.errstate(all="ignore"):
         if kind == "signed" or conf_type == "plain":
-            lower, upper = estimate - margin, estimate + margin
-        elif kind == "survival" and conf_type == "log-log":
+            lower = estimate - margin
+            upper = estimate + margin
+        elif is_probability and conf_type == "log-log":
+            # se(log(−log p)) = se / (p |log p|)
             power = np.exp(margin / (estimate * np.log(estimate)))
-            lower, upper = estimate ** (1 / power), estimate**power
+            lower = estimate ** (1 / power)
+            upper = estimate**power
         else:
-            # The log of a cumulative hazard is the log-log of survival: one interval serves both.
+            # se(log p) = se / p. The log of a cumulative hazard is also the log-log of survival.
             factor = np.exp(margin / estimate)
-            lower, upper = estimate / factor, estimate * factor
+            lower = estimate / factor
+            upper = estimate * factor
     if kind == "signed":
         return lower, upper
     lower, upper = (np.where(margin == 0, estimate, limit) for limit in (lower, upper))
     # An additive model's raw curve can itself exceed one.
-    capped = (kind == "survival") & (estimate <= 1)
+    capped = is_probability & (estimate <= 1)
     return np.maximum(lower, 0.0), np.where(capped, np.minimum(upper, 1.0), upper)
+
+
+def standard_errors(loadings: Array, cov: Array) -> Array:
+    """√(a' V a) for each row a of ``loadings``."""
+    return np.sqrt(np.maximum(((loadings @ cov) * loadings).sum(axis=1), 0.0))

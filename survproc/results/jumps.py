@@ -1,38 +1,60 @@
 """The joint error of the jumps of curves, which areas, bands and smoothing need."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from survproc.engine.arrays import Array, scatter
+from survproc.engine.segments import Segments
+from survproc.storage.state import Fields, Saveable, State
 
 
-class Errors(Protocol):
+class Errors(Saveable):
     """How the jumps of the curves err together; for survival, the jumps of its negative log."""
 
+    # Where each curve's points lie in the flat arrays.
+    points: Segments
+
+    @property
+    def holds_rows(self) -> bool:
+        """Whether the state has entries for each row or subject of the fit, and so cannot be shared."""
+        return False
+
+    @abstractmethod
     def loadings(self, coefficients: Array) -> sparse.csr_array:
         """``L`` such that ``L L'`` is the covariance of each curve's Σ coefficient × jump."""
 
+    @abstractmethod
     def paths(self, curve: int, points: Array) -> Array:
         """``P`` such that ``P'P`` is the covariance of one curve's values at these of its points."""
 
 
 @dataclass(frozen=True)
-class IndependentJumps:
+class IndependentJumps(Errors):
     """Jumps with uncorrelated errors, as martingale theory gives for independent subjects."""
 
-    curve: Array
-    n_curves: int
+    kind = "independent jumps"
+
+    points: Segments
     variance: Array
 
     def loadings(self, coefficients: Array) -> sparse.csr_array:
-        total = scatter(self.curve, self.n_curves, coefficients**2, self.variance)
+        total = scatter(self.points.owner, len(self.points), coefficients**2, self.variance)
         return sparse.diags_array(np.sqrt(total)).tocsr()
 
     def paths(self, curve: int, points: Array) -> Array:
-        return brownian_paths(np.cumsum(self.variance * (self.curve == curve))[points])
+        return brownian_paths(np.cumsum(self.variance * (self.points.owner == curve))[points])
+
+    def state(self, *, rows: bool) -> State:
+        return {"points": self.points.offsets, "variance": self.variance}
+
+    @classmethod
+    def from_state(cls, fields: Fields) -> Self:
+        variance = fields.floats("variance", None)
+        return cls(fields.segments("points", len(variance)), variance)
 
 
 def brownian_paths(variances: Array) -> Array:

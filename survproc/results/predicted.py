@@ -1,71 +1,25 @@
 """Lay predicted curves out along covariate paths, on the event times of a fit."""
 
-from collections.abc import Callable, Iterator
+from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from survproc.data.paths import Paths
-from survproc.data.sample import Sample
-from survproc.engine.arrays import Array, expand_ranges, ratio, scatter
+from survproc.engine.arrays import Array, expand_ranges, scatter
 from survproc.engine.segments import Segments
-from survproc.engine.times import nudge_onto
 from survproc.errors import DataError, check_choice
-from survproc.results.curves import Curves
+from survproc.results.contract import Model
+from survproc.results.curve_set import CurveSet
 from survproc.results.intervals import CONF_TYPES
 from survproc.results.jumps import Errors, brownian_paths
-from survproc.results.model import FittedModel
+from survproc.results.timeline import Timeline
+from survproc.storage.state import Fields, State
 
 MAX_POINTS = 50_000_000
-
-
-@dataclass(frozen=True)
-class Timeline:
-    """The event times of each stratum, and the end of its follow-up."""
-
-    times: Array
-    strata: Segments
-    end: Array
-
-    @classmethod
-    def of(cls, sample: Sample) -> "Timeline":
-        end = np.zeros(sample.n_strata)
-        np.maximum.at(end, sample.stratum, sample.response.stop)
-        return cls(sample.risk.times, sample.risk.strata, end)
-
-    def position(self, stratum: Array, times: Array) -> Array:
-        """The slot just past the last event at or before each time."""
-        known = self.times if len(self.strata) == 1 else np.unique(self.times)
-        found = self.strata.search(self.times, stratum, nudge_onto(times, known))
-        return np.broadcast_to(found, np.broadcast_shapes(stratum.shape, times.shape))
-
-    def accumulator(self, increments: Array) -> Callable[[Array, Array], Array]:
-        """A function of strata and times: the sum of the increments up to each time."""
-        running = np.append(self.strata.cumsum(increments), 0.0)
-
-        def accumulated(stratum: Array, times: Array) -> Array:
-            position = self.position(stratum, times)
-            return running[np.where(position > self.strata.offsets[stratum], position - 1, -1)]
-
-        return accumulated
-
-    def interpolator(self, increments: Array) -> Callable[[Array, Array], Array]:
-        """Like `accumulator`, but rising steadily from each event time to the next."""
-        running, since = (
-            np.append(self.strata.cumsum(increments), 0.0),
-            self.strata.previous(self.times, 0.0),
-        )
-        rates, since = np.append(ratio(increments, self.times - since), 0.0), np.append(since, 0.0)
-
-        def interpolated(stratum: Array, times: Array) -> Array:
-            position = self.strata.search(self.times, stratum, times)
-            ahead = np.where(position < self.strata.offsets[stratum + 1], position, -1)
-            behind = np.where(position > self.strata.offsets[stratum], position - 1, -1)
-            return running[behind] + rates[ahead] * np.clip(times - since[ahead], 0.0, 1e300)
-
-        return interpolated
 
 
 @dataclass(frozen=True)
@@ -73,31 +27,9 @@ class Layout:
     """Each point of each curve is a new row at one slot. A broken path gets one blank point."""
 
     points: Segments
-    time: Array
-    end: Array
     real: Array
     row: Array
     slot: Array
-
-    @classmethod
-    def along(cls, timeline: Timeline, paths: Paths, given: Array) -> "Layout":
-        stratum, order, count = paths.rows.stratum, paths.order, len(paths.labels)
-        first = timeline.position(stratum, np.maximum(paths.start, given))[order]
-        last = np.maximum(timeline.position(stratum, paths.stop)[order], first)
-        if (last - first).sum() > MAX_POINTS:
-            raise DataError(
-                f"These curves would have {(last - first).sum():,} points. Predict for fewer rows, "
-                "or use predict_survival(new, times), which keeps only the times asked for."
-            )
-        row, slot = expand_ranges(first, last)
-        row = order[row]
-        sizes = np.bincount(paths.curve[row], minlength=count) + paths.broken
-        points = Segments(np.append(0, np.cumsum(sizes)))
-        real = ~paths.broken[points.owner]
-        time, end = np.zeros(points.size), np.full(count, np.nan)
-        time[real] = timeline.times[slot]
-        np.fmax.at(end, paths.curve, np.minimum(paths.stop, timeline.end[stratum]))
-        return cls(points, time, end, real, row, slot)
 
     def spread(self, values: Array) -> Array:
         """One value per real point, with NaN added for the broken paths."""
@@ -109,9 +41,75 @@ class Layout:
         """Running sums of one increment per real point; NaN on broken paths."""
         return self.points.cumsum(self.spread(increments), overwrite=True)
 
+    def state(self) -> State:
+        return {
+            "points": self.points.offsets,
+            "real": self.real,
+            "row": self.row,
+            "slot": self.slot,
+        }
+
+    @classmethod
+    def from_state(cls, fields: Fields, rows: int, slots: int) -> "Layout":
+        real = fields.flags("real", None)
+        count = int(real.sum())
+        points = fields.segments("points", len(real))
+        fields.require(
+            (real == real[points.offsets[points.owner]]).all(), "real", "divides a curve"
+        )
+        return cls(
+            points, real, fields.codes("row", rows, count), fields.codes("slot", slots, count)
+        )
+
 
 @dataclass(frozen=True)
-class BaselineJumps:
+class Placement:
+    """A layout, with the time of each point and the end of each curve."""
+
+    layout: Layout
+    time: Array
+    end: Array
+
+    @classmethod
+    def along(cls, timeline: Timeline, paths: Paths, given: Array) -> "Placement":
+        stratum = paths.rows.stratum
+        count = len(paths.labels)
+        first = timeline.position(stratum, np.maximum(paths.start, given))[paths.order]
+        last = np.maximum(timeline.position(stratum, paths.stop)[paths.order], first)
+        if (last - first).sum() > MAX_POINTS:
+            raise DataError(
+                f"These curves would have {(last - first).sum():,} points. Predict for fewer rows, "
+                "or use predict_survival(new, times), which keeps only the times asked for."
+            )
+        position, slot = expand_ranges(first, last)
+        row = paths.order[position]
+        sizes = np.bincount(paths.curve[row], minlength=count) + paths.broken
+        points = Segments(np.append(0, np.cumsum(sizes)))
+        real = ~paths.broken[points.owner]
+
+        time = np.zeros(points.size)
+        time[real] = timeline.times[slot]
+        end = np.full(count, np.nan)
+        np.fmax.at(end, paths.curve, np.minimum(paths.stop, timeline.end[stratum]))
+        return cls(Layout(points, real, row, slot), time, end)
+
+
+class PredictedHazard(Errors):
+    """Predicted cumulative hazards that step at the event times of a fit."""
+
+    layout: Layout
+
+    @cached_property
+    def points(self) -> Segments:  # type: ignore[override]
+        return self.layout.points
+
+    @abstractmethod
+    def cumulative(self) -> tuple[Array, Array]:
+        """The cumulative hazard at each point, and its standard error."""
+
+
+@dataclass(frozen=True)
+class BaselineJumps(PredictedHazard):
     """Predicted jumps that are a row's score times those of an estimated baseline.
 
     They err for two uncorrelated reasons: the noise of each jump of the baseline, and the error
@@ -123,9 +121,24 @@ class BaselineJumps:
     hazard_se: Array
     score: Array
 
+    @abstractmethod
     def slopes(self) -> Iterator[Array]:
         """How each point's jump, per unit of score, moves along each independent error of β."""
-        raise NotImplementedError
+
+    def state(self, *, rows: bool) -> State:
+        return {
+            "layout": self.layout.state(),
+            "hazard": self.hazard,
+            "hazard_se": self.hazard_se,
+            "score": self.score,
+        }
+
+    @staticmethod
+    def read_shared(fields: Fields) -> tuple[Layout, Array, Array, Array]:
+        hazard = fields.floats("hazard", None)
+        score = fields.floats("score", None)
+        layout = Layout.from_state(fields.part("layout"), len(score), len(hazard))
+        return layout, hazard, fields.floats("hazard_se", len(hazard)), score
 
     def _parts(self) -> tuple[Array, Array, Iterator[Array]]:
         """A unit for each point, and in that unit the variance of the noise and the shared errors."""
@@ -165,42 +178,36 @@ class BaselineJumps:
         return sparse.csr_array((values, places), shape=(count, len(self.hazard) + len(shared)))
 
 
-class PredictedHazard(Errors, Protocol):
-    @property
-    def layout(self) -> Layout: ...
-
-    def cumulative(self) -> tuple[Array, Array]:
-        """The cumulative hazard at each point, and its standard error."""
-
-
 def predicted_curves(
-    fit: FittedModel,
+    model: Model,
     paths: Paths,
+    placement: Placement,
     jumps: PredictedHazard,
     conf_type: str,
     *,
     baseline: bool = False,
     facts: tuple[str, ...] = (),
-) -> Curves:
+) -> CurveSet:
     """Survival along the paths, or for a baseline the cumulative hazard."""
     check_choice("conf_type", conf_type, CONF_TYPES)
     estimate, se = jumps.cumulative()
     if not baseline:
+        # S = exp(−H), so se(S) = S se(H).
         estimate = np.exp(-estimate)
         se = se * estimate
-    return Curves(
-        alpha=fit.alpha,
+    return CurveSet(
+        alpha=model.specification.alpha,
         conf_type=conf_type,
-        _title="Baseline cumulative hazard" if baseline else "Predicted survival",
-        _quantity="Baseline cumulative hazard" if baseline else "Survival probability",
-        _kind="positive" if baseline else "survival",
-        _labels=paths.labels,
-        _points=jumps.layout.points,
-        _time=jumps.layout.time,
-        _estimate=estimate,
-        _se=se,
-        _end=jumps.layout.end,
-        _errors=jumps,
-        _facts=(fit.formula, *facts),
-        _time_unit=fit._sample.response.time_unit,
+        title="Baseline cumulative hazard" if baseline else "Predicted survival",
+        quantity="Baseline cumulative hazard" if baseline else "Survival probability",
+        shape="positive" if baseline else "survival",
+        labels=paths.labels,
+        points=placement.layout.points,
+        time=placement.time,
+        estimate=estimate,
+        se=se,
+        end=placement.end,
+        errors=jumps,
+        facts=(model.source.formula, *facts),
+        time_unit=model.source.time_unit,
     )

@@ -1,26 +1,29 @@
 """The data themselves, seen as counting processes."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from survproc.data.reading import read_sample
 from survproc.data.sample import Sample
+from survproc.data.tables import Times
 from survproc.data.values import number_list
 from survproc.engine.arrays import Array
 from survproc.engine.times import nudge_onto
 from survproc.errors import check_count
-from survproc.results.base import Result, result
+from survproc.plotting.shapes import EventHistories
+from survproc.results.base import Result, refuse_without_rows, result
 from survproc.results.followup import FollowUp
 from survproc.results.summary import Summary
+from survproc.storage.sources import read_saved_sample, source_state
+from survproc.storage.state import Fields, State
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @result
-class CountingProcess(Result):
+class CountingProcess(Result, kind="counting process"):
     """Validated event histories, made by `counting_process`."""
 
     _sample: Sample
@@ -30,21 +33,21 @@ class CountingProcess(Result):
         """The number of rows used."""
         return len(self._sample)
 
-    def _count(self, what: str, times: Any) -> Any:
+    def _count(self, what: str, times: Times) -> float | pd.Series:
         sample, response = self._sample, self._sample.response
         wanted = number_list("times", times, response.time_unit)
         together = np.zeros(len(sample), dtype=np.intp)
-        rows = FollowUp(response.start, response.stop, response.event, sample.weights, together, 1)
+        rows = FollowUp.of_rows(response, response.event, sample.weights, together, 1)
         counts: Array = getattr(rows, what)(nudge_onto(wanted, sample.grid.times))[0]
         if np.ndim(times) == 0:
             return float(counts[0])
         return pd.Series(counts, pd.Index(wanted, name="time"), name=what)
 
-    def at_risk(self, times: Any) -> Any:
+    def at_risk(self, times: Times) -> float | pd.Series:
         """Y(t), the weight of rows with ``start < t <= stop``: a Series, or one float."""
         return self._count("at_risk", times)
 
-    def events(self, times: Any) -> Any:
+    def events(self, times: Times) -> float | pd.Series:
         """N(t), the weight of events up to and including t: a Series, or one float."""
         return self._count("events", times)
 
@@ -69,7 +72,20 @@ class CountingProcess(Result):
         from survproc.plotting.histories import draw_histories
 
         check_count("subjects", subjects)
-        return draw_histories(self._sample, subjects, ax)
+        sample = self._sample
+        response = sample.response
+        ids = sample.ids
+        histories = EventHistories(
+            who="Row" if ids is None else str(ids.index.name),
+            names=sample.table.index if ids is None else ids.index,
+            subject=np.arange(len(sample)) if ids is None else ids.codes,
+            start=np.zeros(len(sample)) if response.start is None else response.start,
+            stop=response.stop,
+            event=response.event,
+            censored=~response.event & ~sample.continued,
+            time_unit=sample.time_unit,
+        )
+        return draw_histories(histories, subjects, ax)
 
     def summary(self) -> Summary:
         rows = self.to_frame().iloc[:, :4]
@@ -79,52 +95,15 @@ class CountingProcess(Result):
             "Counting process", [*self._sample.facts(), f"{span}, {exposure:,.6g} in all"], []
         )
 
+    def _state(self, *, rows: bool) -> State:
+        refuse_without_rows("A counting process", rows)
+        return {"data": source_state(self._sample, rows=True)}
 
-def counting_process(
-    formula: str,
-    data: Any,
-    *,
-    weights: Any = None,
-    id: Any = None,
-    cluster: Any = None,
-    missing: str = "drop",
-    time_unit: str | None = None,
-    timefix: bool = True,
-) -> CountingProcess:
-    """Validate event histories, and count or draw them.
+    @classmethod
+    def _from_state(cls, fields: Fields) -> "CountingProcess":
+        return as_counting_process(read_saved_sample(fields.part("data")))
 
-    Every model takes the same data options as this function.
 
-    Parameters
-    ----------
-    formula : str
-        ``Surv(time, event) ~ ...``, ``Surv(start, stop, event) ~ ...`` or ``Surv(time) ~ ...``.
-        It is evaluated as Python.
-    data : pandas, Polars or Arrow table, or dict of arrays
-    weights : str or array, optional
-        Case weights. Whole numbers are frequencies; others imply a robust variance.
-    id : str or array, optional
-        The subject of each row. One subject's rows may not overlap within a stratum.
-    cluster : str or array, optional
-        Groups of dependent rows; implies a robust variance.
-    missing : {"drop", "raise"}
-        What to do with rows that lack a value in a column that is used.
-    time_unit : str, optional
-        The unit for timedeltas: seconds, minutes, hours, days (the default), weeks, months or
-        years. For plain numbers it only labels the output.
-    timefix : bool
-        Treat times that differ only by rounding noise as tied.
-
-    Examples
-    --------
-    >>> import survproc as sp
-    >>> bladder = sp.datasets.load("bladder")
-    >>> process = sp.counting_process("Surv(start, stop, event) ~ 1", bladder, id="id")
-    >>> process.at_risk(12), process.events(12)
-    (74.0, 48.0)
-    """
-    sample = read_sample(
-        formula, data, "covariates", weights, id, cluster, missing, time_unit, timefix
-    )
-    _ = sample.grid
+def as_counting_process(sample: Sample) -> CountingProcess:
+    sample.require_exact_times()
     return CountingProcess(_sample=sample)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from survproc.data.tables import Times
 from survproc.data.values import number_list, one_number
 from survproc.engine.arrays import Array
 from survproc.errors import DataError, check_count
@@ -99,7 +100,7 @@ def type_iii(time: float, failures: int) -> Censoring:
     return Censoring(_time=type_i(time)._time, _failures=type_ii(failures)._failures)
 
 
-def random_censoring(times: Any) -> Censoring:
+def random_censoring(times: Times) -> Censoring:
     """Give each subject its own end: from a frozen SciPy distribution, or one given time each.
 
     Examples
@@ -114,7 +115,7 @@ def random_censoring(times: Any) -> Censoring:
     )
 
 
-def inspection(times: Any) -> Censoring:
+def inspection(times: Times) -> Censoring:
     """See subjects only at these times. The data then have columns lower and upper.
 
     Examples
@@ -127,3 +128,8 @@ def inspection(times: Any) -> Censoring:
     if len(visits) == 0 or not 0 < visits[0] <= visits[-1] < np.inf:
         raise DataError("Inspections need at least one time, and all must be positive and finite.")
     return Censoring(_time=visits[-1], _visits=visits)
+
+
+def random_ends(times: Any, count: int, rng: np.random.Generator) -> Array:
+    """A censoring time for each of ``count`` subjects, as `random_censoring` takes them."""
+    return random_censoring(times)._ends(count, rng)

@@ -1,16 +1,15 @@
 """Draw events from any cumulative intensity along covariate paths, by inverting it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from survproc.data.paths import Paths
 from survproc.engine.arrays import Array, expand_ranges
-from survproc.engine.multipliers import generator
+from survproc.engine.multipliers import Seed, generator
 from survproc.engine.segments import Segments
 from survproc.errors import DataError
-from survproc.results.model import RowHazard
+from survproc.results.intensity import RowHazard
 from survproc.simulate.censoring import Censoring
 
 MAX_EVENTS = 50_000_000
@@ -26,7 +25,7 @@ class Episodes:
     event: Array
 
 
-def own_stream(rng: Any) -> np.random.Generator:
+def own_stream(rng: Seed) -> np.random.Generator:
     """A generator that stays independent of covariates drawn from the very same seed."""
     return np.random.default_rng(generator(rng).integers(2**63))
 

@@ -1,29 +1,32 @@
 """Simulate from a fitted model, into a table that its own formula can read again."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survproc.data.paths import Paths, read_paths
 from survproc.data.sample import Sample
+from survproc.data.source import Source
+from survproc.data.tables import ColumnLike, TableLike
 from survproc.engine.arrays import Array
+from survproc.engine.multipliers import Seed
 from survproc.engine.segments import Segments
 from survproc.errors import DataError
-from survproc.results.model import FittedModel
+from survproc.results.base import Result
+from survproc.results.fit import fitted_model
 from survproc.simulate.censoring import Censoring
 from survproc.simulate.regression import simulated_rows
 
 
 def from_fit(
-    fit: FittedModel,
-    new: Any = None,
+    fit: Result,
+    new: TableLike = None,
     *,
     censoring: Censoring | None = None,
-    id: Any = None,
+    id: ColumnLike = None,
     recurrent: bool = False,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> pd.DataFrame:
     """Draw lives from a fitted model, for new rows or those of the fit.
 
@@ -41,20 +44,22 @@ def from_fit(
     >>> sp.aft("Surv(time, status) ~ sex", again).nobs
     228
     """
-    if not isinstance(fit, FittedModel):
+    model = fitted_model(fit)
+    if model is None:
         raise DataError(f"from_fit needs a fitted regression, not {type(fit).__name__}.")
-    sample = fit._sample
-    if new is None and id is None and sample.response.start is not None:
-        id = np.arange(len(sample)) if sample.ids is None else sample.ids.names[0]
-    paths = read_paths(sample, new, id, gaps=True)
+    source = model.source
+    own = model.sample if new is None else None
+    if own is not None and id is None and own.response.start is not None:
+        id = np.arange(len(own)) if own.ids is None else own.ids.names[0]
+    paths = read_paths(source, new, id, gaps=True)
     if len(paths.curve) < len(paths.rows.complete) or paths.broken.any():
         raise DataError("Some rows have missing covariates. Drop or fill them before simulating.")
-    if new is None and not (sample.recurrent or recurrent):
+    if own is not None and not (own.recurrent or recurrent):
         paths = _without_end(paths)
-    hazard = fit._row_hazard(paths, for_simulation=True)
-    paths = replace(paths, stop=np.minimum(paths.stop, fit._horizon(paths)))
+    hazard = model.intensity_for_simulation(paths)
+    paths = replace(paths, stop=np.minimum(paths.stop, model.horizon(paths)))
     covariates, outcome = simulated_rows(hazard, paths, id, censoring, recurrent, rng)
-    return _in_own_columns(sample, covariates, outcome)
+    return _in_own_columns(source, covariates, outcome)
 
 
 def _without_end(paths: Paths) -> Paths:
@@ -64,7 +69,7 @@ def _without_end(paths: Paths) -> Paths:
 
 
 def _in_own_columns(
-    sample: Sample, covariates: pd.DataFrame, outcome: dict[str, Array]
+    sample: Source, covariates: pd.DataFrame, outcome: dict[str, Array]
 ) -> pd.DataFrame:
     by, time = sample.response_by, outcome.get("stop", outcome.get("time"))
     old = {name for expression in by.values() for name in expression.columns}
@@ -77,7 +82,7 @@ def _in_own_columns(
             outcome = entry | {"lower": time, "upper": np.where(outcome["event"], time, np.inf)}
     for name, values in outcome.items():
         source = by.get(roles.get(name, ""))
-        plain = source is not None and source.code == "_column0"
+        plain = source is not None and source.is_column
         spare = f"simulated_{name}" if name in old else name
         out[source.columns[0] if source and plain else spare] = values
         if (
@@ -85,7 +90,7 @@ def _in_own_columns(
             and source
             and not plain
             and len(source.columns) == 1
-            and sample.in_memory
+            and isinstance(sample, Sample)
         ):
             # For an event such as status == 2, write codes that the data had for each outcome.
             seen, first = np.unique(sample.response.event, return_index=True)

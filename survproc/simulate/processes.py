@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survproc.data.tables import Times
 from survproc.data.values import number_list, one_number
 from survproc.engine.arrays import Array
+from survproc.engine.multipliers import Seed
 from survproc.errors import DataError, check_count
 from survproc.simulate.events import MAX_EVENTS, cut_at_events, invert, own_stream
 
 
-def _ends(units: int, until: Any) -> Array:
+def _ends(units: int, until: Times) -> Array:
     check_count("units", units)
     ends = number_list("until", until)
     if len(ends) not in (1, units) or not ((ends > 0) & np.isfinite(ends)).all():
@@ -42,10 +44,10 @@ def poisson(
     units: int,
     rate: float = 1.0,
     *,
-    until: Any,
+    until: Times,
     mean: Callable[[Array], Array] | None = None,
     mixing: Any = None,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> pd.DataFrame:
     """Homogeneous, non-homogeneous and mixed Poisson processes.
 
@@ -84,9 +86,9 @@ def doubly_stochastic(
     units: int,
     rates: Callable[[Array, np.random.Generator], Array],
     *,
-    until: Any,
+    until: Times,
     steps: int = 200,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> pd.DataFrame:
     """Poisson processes whose rate is itself a random process (Cox processes).
 
@@ -110,7 +112,7 @@ def doubly_stochastic(
     return _rows(ends, unit, (step + rng.random(len(unit))) * widths[unit])
 
 
-def renewal(units: int, gaps: Any, *, until: Any, rng: Any = None) -> pd.DataFrame:
+def renewal(units: int, gaps: Any, *, until: Times, rng: Seed = None) -> pd.DataFrame:
     """Renewal processes, whose independent gaps follow a frozen SciPy distribution.
 
     Examples

@@ -2,20 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from survproc.data.paths import Paths
-from survproc.data.predictors import Predictors
 from survproc.data.response import Response
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, expand_ranges, ratio
+from survproc.engine.risksets import RiskSets
 from survproc.engine.segments import Segments
 from survproc.engine.times import TimeGrid, dense_ranks
 from survproc.errors import DataError
-from survproc.models.nonparametric.product_limit import estimate_curves
-from survproc.results.model import FittedModel
+from survproc.results.contract import Model
 from survproc.simulate.censoring import Censoring
 from survproc.simulate.events import draw_episodes
 
@@ -28,19 +26,16 @@ def follow_up(
     A subject who was censored keeps that time. One whose event ended follow-up gets a later time
     from the reverse Kaplan–Meier curve.
     """
-    pooled = replace(sample, groups=None, predictors=Predictors.none())
-    curve = estimate_curves(
-        pooled, "", "", survival=True, conf_type="log", alpha=0.05, robust=False, reverse=True
-    )
+    censored = ~sample.response.event & ~sample.continued
+    risk = RiskSets.build(sample.grid, censored, slots="stops")
+    # Events come first, so a subject who has one is no longer there to be censored.
+    failing = replace(risk, event=sample.response.event).sum_events(sample.weights)
+    share = ratio(risk.sum_events(sample.weights), risk.sum(sample.weights) - failing)
     # Rows that enter late outlive a time at which everyone then present was censored, so the curve
     # is held as a cumulative hazard, with a large finite step there.
-    counts: Any = curve._counts
-    share = ratio(counts["events"], counts["at_risk"] - counts["censored"])
     hazard = -np.log1p(-np.minimum(share, 1 - 1e-12)).cumsum()
-    times, so_far = (
-        np.append(curve._time, np.inf),
-        np.append(0.0, hazard)[np.searchsorted(curve._time, ends)],
-    )
+    times = np.append(risk.times, np.inf)
+    so_far = np.append(0.0, hazard)[np.searchsorted(risk.times, ends)]
 
     def draw(rng: np.random.Generator) -> Array:
         later = times[np.searchsorted(hazard, so_far + rng.exponential(size=len(ends)))]
@@ -49,16 +44,16 @@ def follow_up(
     return draw
 
 
-def obstacle(fit: FittedModel) -> str | None:
+def obstacle(model: Model) -> str | None:
     """Why data drawn from the fit would vary less than the real data, if they would."""
-    sample = fit._sample
+    sample = model.sample
     if sample.response.upper is not None:
         return "needs to know when each subject would have been inspected"
     if sample.clusters is not None or not sample.whole_weights:
         return "draws independent subjects, which clusters and sampling weights are not"
-    if sample.recurrent and fit._robust:
+    if sample.recurrent and model.specification.robust:
         # Under the model a subject's squared residual has the mean of its count.
-        residuals = sample.unit_totals(fit._observed() - fit._expected(), frequencies=True)
+        residuals = sample.unit_totals(model.observed() - model.expected(), frequencies=True)
         dispersion = residuals @ residuals / sample.event_weight
         if dispersion > 1 + 3 * np.sqrt(2 / len(residuals) + 1 / sample.event_weight):
             return (
@@ -72,15 +67,15 @@ def obstacle(fit: FittedModel) -> str | None:
 class Redrawer:
     """``final`` is each subject's last row, whose covariates hold until it is censored."""
 
-    fit: FittedModel
+    model: Model
     rows: Array
     paths: Paths
     final: Array
 
     @classmethod
-    def of(cls, fit: FittedModel) -> "Redrawer":
-        sample = fit._sample
-        if reason := obstacle(fit):
+    def of(cls, model: Model) -> "Redrawer":
+        sample = model.sample
+        if reason := obstacle(model):
             raise DataError(f'method="simulate" {reason}. Use method="multiplier".')
         # A frequency stands for that many subjects.
         rows, copy = expand_ranges(np.zeros(len(sample), np.intp), sample.weights.astype(np.intp))
@@ -92,25 +87,25 @@ class Redrawer:
         )
         paths = Paths.of_sample(sample.with_rows(rows, outcomes, np.ones(len(rows)), subject))
         return cls(
-            fit, rows, paths, paths.order[Segments.from_codes(paths.curve, 1).offsets[1:] - 1]
+            model, rows, paths, paths.order[Segments.from_codes(paths.curve, 1).offsets[1:] - 1]
         )
 
     def samples(self, rng: np.random.Generator) -> Iterator[tuple[Sample, Array]]:
         """Endless samples, each with the fit's row behind every one of its own."""
-        fit, sample, paths, final = self.fit, self.fit._sample, self.paths, self.final
+        model, sample, paths, final = self.model, self.model.sample, self.paths, self.final
         ends, stop = paths.stop[final], paths.stop.copy()
         open_ended = sample.response.event[self.rows[final]] & (not sample.recurrent)
         censoring_times = follow_up(sample, ends, open_ended)
         stop[final] = np.inf
-        hazard = fit._row_hazard(replace(paths, stop=stop), for_simulation=True)
-        stop = np.minimum(stop, np.maximum(fit._horizon(paths), paths.stop))
+        hazard = model.intensity_for_simulation(replace(paths, stop=stop))
+        stop = np.minimum(stop, np.maximum(model.horizon(paths), paths.stop))
         seen, paths = sample.risk.times, replace(paths, stop=stop)
         # Heavily tied times were rounded up, so the simulated ones are too.
         rounded = (
             np.unique(seen)
             if len(seen) < 0.5 * sample.event_weight
-            and fit._intensity.complete
-            and not fit._intensity.clock
+            and model.intensity.complete
+            and not model.intensity.clock
             else None
         )
         while True:

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survproc.data.clock import Ageing, Clock
 from survproc.data.expressions import Expression
 from survproc.data.paths import Paths, paths_through
 from survproc.data.predictors import Predictors
 from survproc.data.reading import caller_names
-from survproc.data.tables import Table
+from survproc.data.tables import ColumnLike, Table, TableLike
 from survproc.data.values import numbers as as_numbers
 from survproc.data.values import one_number, require_finite
 from survproc.engine.arrays import Array
+from survproc.engine.multipliers import Seed
 from survproc.errors import DataError
-from survproc.models.aft.clock import Ageing, Clock
-from survproc.results.model import RowHazard
+from survproc.results.intensity import RowHazard
 from survproc.simulate.censoring import Censoring
 from survproc.simulate.events import draw_episodes, own_stream
 
@@ -64,7 +65,9 @@ def _cumulative_effect(name: str, effect: Any) -> Callable[[Array], Array]:
     return effect
 
 
-def _stated(covariates: Any, effects: Any, id: Any) -> tuple[Paths, list[tuple[str, Any, Array]]]:
+def _stated(
+    covariates: TableLike, effects: Any, id: ColumnLike
+) -> tuple[Paths, list[tuple[str, Any, Array]]]:
     """The paths of the subjects, and each effect with its expression and that one's values."""
     if not isinstance(effects, Mapping | pd.Series | None):
         raise DataError('The effects are a dict of numbers by column, such as {"x": 0.5}.')
@@ -86,10 +89,10 @@ def _linear_predictor(paths: Paths, terms: list[tuple[str, Any, Array]]) -> Arra
 def simulated_rows(
     hazard: RowHazard,
     paths: Paths,
-    id: Any,
+    id: ColumnLike,
     censoring: Censoring | None,
     recurrent: bool,
-    rng: Any,
+    rng: Seed,
 ) -> tuple[pd.DataFrame, dict[str, Array]]:
     """The covariates of each simulated row, and its outcome by column."""
     if not isinstance(censoring, Censoring | None):
@@ -131,14 +134,14 @@ def simulated_table(*arguments: Any) -> pd.DataFrame:
 
 
 def cox(
-    covariates: Any,
+    covariates: TableLike,
     effects: Mapping[str, float] | None = None,
     *,
     baseline: Any = None,
     censoring: Censoring | None = None,
-    id: Any = None,
+    id: ColumnLike = None,
     recurrent: bool = False,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> pd.DataFrame:
     """Draw lives with hazard ``baseline(t) × exp(Σ effect × covariate)``.
 
@@ -180,14 +183,14 @@ def cox(
 
 
 def aft(
-    covariates: Any,
+    covariates: TableLike,
     effects: Mapping[str, float] | None = None,
     *,
     baseline: Any = None,
     censoring: Censoring | None = None,
-    id: Any = None,
+    id: ColumnLike = None,
     recurrent: bool = False,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> pd.DataFrame:
     """Draw lives with ``log T = Σ effect × covariate + log T₀``; the arguments are those of `cox`.
 
@@ -207,14 +210,14 @@ def aft(
 
 
 def additive(
-    covariates: Any,
+    covariates: TableLike,
     effects: Mapping[str, Any] | None = None,
     *,
     baseline: Any = None,
     censoring: Censoring | None = None,
-    id: Any = None,
+    id: ColumnLike = None,
     recurrent: bool = False,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> pd.DataFrame:
     """Draw lives with hazard ``baseline(t) + Σ effect(t) × covariate``.
 

@@ -1,1 +1,1 @@
-"""Saving results to one file without pickle, and loading them without running code."""
+"""Write plain state to one file, and read it back without running code. No result class is known."""

@@ -3,100 +3,107 @@
 import json
 import os
 import secrets
+import stat
 import zipfile
 import zlib
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
-from survproc.data.reading import caller_names
+import numpy as np
+
 from survproc.errors import DataError
-from survproc.results.base import Result
 from survproc.storage.decoding import Decoder
 from survproc.storage.encoding import Encoder
-from survproc.storage.registry import FORMAT, MIGRATIONS
+from survproc.storage.state import Damaged, NeedsAction, State
 
-_MANIFEST = "survproc.json"
+FORMAT = 2
 MAX_BYTES = 2 * 1024**3
+_MANIFEST = "survproc.json"
 
 
-def save(result: Result, path: str | os.PathLike[str]) -> None:
+def _compression(content: memoryview) -> int:
+    """Measurements hardly shrink, and trying takes most of the time of a save."""
+    trial = content[: 1 << 16]
+    shrinks = len(zlib.compress(trial, 1)) < 0.7 * len(trial)
+    return zipfile.ZIP_DEFLATED if shrinks else zipfile.ZIP_STORED
+
+
+def _keep_permissions(old: os.stat_result, draft: Path) -> None:
+    mode = stat.S_IMODE(old.st_mode)
+    if hasattr(os, "chown"):
+        with suppress(OSError):
+            os.chown(draft, -1, old.st_gid)
+        with suppress(OSError):
+            os.chown(draft, old.st_uid, -1)
+        if draft.stat().st_gid != old.st_gid:
+            # What the old group was allowed must not pass to another.
+            mode &= ~stat.S_IRWXG
+    draft.chmod(mode)
+
+
+def write(state: State, path: str | os.PathLike[str]) -> None:
     """The file appears whole or not at all, and an older one survives a failure."""
-    encoder, target = Encoder(), Path(path).resolve()
-    encoder.value(result)
+    encoder = Encoder()
+    manifest = json.dumps({"format": FORMAT, "result": encoder.value(state)}, allow_nan=False)
+    target = Path(path).resolve()
     if not target.parent.is_dir() or target.is_dir():
         raise DataError(f"Cannot save to {path}: give a file name in a folder that exists.")
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}")
+    old = target.stat() if target.exists() else None
+    # Until it has the old file's permissions, the draft is for its owner alone.
+    mode = 0o666 if old is None else 0o600
+    draft = target.with_name(f".survproc-{secrets.token_hex(8)}")
     try:
-        with draft.open("xb") as file:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(
-                    _MANIFEST,
-                    json.dumps({"format": FORMAT, "nodes": encoder.nodes}, allow_nan=False),
-                )
+                archive.writestr(_MANIFEST, manifest)
                 for number, array in enumerate(encoder.arrays):
-                    archive.writestr(f"arrays/{number}", array.tobytes())
+                    content = array.view(np.uint8).data
+                    archive.writestr(f"arrays/{number}", content, _compression(content))
             file.flush()
             os.fsync(file.fileno())
+        if old is not None:
+            _keep_permissions(old, draft)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str], *, trusted: bool = False, max_bytes: int = MAX_BYTES) -> Any:
-    """Load a fit, curves or any other result that was written by its ``save``.
-
-    Parameters
-    ----------
-    trusted : bool
-        Allow formula terms outside the safe set, which can run any code. A function of your own
-        is not in the file: define it before loading, or have it importable.
-    max_bytes : int
-        Refuse a file that unpacks to more than this.
-
-    Examples
-    --------
-    >>> import pathlib, tempfile, survproc as sp
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder) / "fit.survproc"
-    ...     sp.cox("Surv(time, status) ~ sex", sp.datasets.load("lung")).save(path)
-    ...     sp.load(path).nobs
-    228
-    """
-    with Path(path).open("rb") as file:
-        is_zip = file.read(2) == b"PK"
-        try:
-            with zipfile.ZipFile(file) as archive:
-                return _read(archive, str(path), trusted, max_bytes)
-        except DataError:
-            raise
-        except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-            problem = f"is cut short or damaged ({error})" if is_zip else "is not a survproc file"
-        except Exception as error:
-            problem = f"is damaged ({type(error).__name__}: {error})"
-    raise DataError(f"{path} {problem}.")
+def require_known(version: object, name: str) -> None:
+    if type(version) is not int or version < 1:
+        raise Damaged("it names no format")
+    if version > FORMAT:
+        raise NeedsAction(f"{name} is in the newer format {version}. Upgrade survproc to read it.")
 
 
-def _read(archive: zipfile.ZipFile, name: str, trusted: bool, max_bytes: int) -> Result:
-    if _MANIFEST not in archive.namelist():
-        raise DataError(f"{name} is not a survproc file.")
-    size = sum(member.file_size for member in archive.infolist())
-    if size > max_bytes:
-        raise DataError(f"{name} unpacks to {size:,} bytes. If that is expected, raise max_bytes.")
-    manifest, unread = json.loads(archive.read(_MANIFEST)), set(archive.namelist())
-    if manifest["format"] > FORMAT:
-        raise DataError(
-            f"{name} is in the newer format {manifest['format']}. Upgrade survproc to read it."
-        )
+def read(file: BinaryIO, name: str, max_bytes: int) -> State:
+    """The state in an archive of any format, brought up to the present one."""
+    with zipfile.ZipFile(file) as archive:
+        unread = set(archive.namelist())
+        if _MANIFEST not in unread:
+            raise NeedsAction(f"{name} is not a survproc file.")
+        size = sum(member.file_size for member in archive.infolist())
+        if size > max_bytes:
+            raise NeedsAction(
+                f"{name} unpacks to {size:,} bytes. If that is expected, raise max_bytes."
+            )
 
-    def read_array(number: int) -> bytes:
-        # Reading each only once keeps the memory used within the size checked above.
-        unread.remove(f"arrays/{number}")
-        return archive.read(f"arrays/{number}")
+        def member(member_name: str) -> bytes:
+            # Each is read once, and no further than it declares, so memory stays within that size.
+            unread.remove(member_name)
+            info = archive.getinfo(member_name)
+            if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise Damaged("it is packed in an unknown way")
+            with archive.open(info) as stream:
+                return stream.read(info.file_size)
 
-    nodes = manifest["nodes"]
-    for version in range(manifest["format"], FORMAT):
-        nodes = MIGRATIONS[version](nodes)
-    found = Decoder(read_array, trusted, caller_names()).build(nodes)
-    if not isinstance(found, Result):
-        raise ValueError("it holds no result")
-    return found
+        def array(number: int) -> bytes:
+            return member(f"arrays/{number}")
+
+        manifest = json.loads(member(_MANIFEST))
+        require_known(manifest["format"], name)
+        if manifest["format"] == 1:
+            from survproc.storage.format_1 import state_from_nodes
+
+            return state_from_nodes(manifest["nodes"], array)
+        return Decoder(array).value(manifest["result"])

@@ -1,131 +1,178 @@
-"""Rebuild a result from the nodes that `encoding` wrote. Only listed records can be made."""
+"""Rebuild state from what `encoding` wrote. Only plain values can come out."""
 
 import datetime
 import decimal
-from collections.abc import Callable, Mapping
-from dataclasses import fields
-from importlib import import_module
+import re
+import uuid
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survproc.data.expressions import Expression
-from survproc.data.tables import Table
-from survproc.errors import DataError
-from survproc.storage.encoding import ARRAY_KINDS
-from survproc.storage.registry import MODULES, record_class
-from survproc.storage.safety import is_safe, is_safe_object
+from survproc.engine.arrays import Array
+from survproc.storage.encoding import TAG, Json, Outside
+from survproc.storage.state import Damaged
 
-_TRUST = "If you trust the file, pass trusted=True."
+_DTYPE = re.compile(r"[<|]([biuf][1248]|[Mm]8\[(D|h|m|s|ms|us|ns)\])")
+_ZONE = re.compile(r"[A-Za-z][\w+-]*(/[\w+-]+){0,2}")
+_FROM_TEXT: dict[str, Callable[[str], object]] = {
+    "float": float,
+    "decimal": decimal.Decimal,
+    "uuid": uuid.UUID,
+    "bytes": bytes.fromhex,
+    "date": datetime.date.fromisoformat,
+    "time": datetime.time.fromisoformat,
+    "timedelta": pd.Timedelta,
+}
+
+
+def raw_array(content: bytes | Array, dtype: str, shape: list[int], order: str = "C") -> Array:
+    """A writable array in this machine's byte order."""
+    if not _DTYPE.fullmatch(dtype) or order not in ("C", "F"):
+        raise Damaged("an array has an unknown type")
+    if not all(type(length) is int and 0 <= length < 2**31 for length in shape):
+        raise Damaged("an array has an impossible shape")
+    flat = content if isinstance(content, np.ndarray) else np.frombuffer(content, dtype)
+    if flat.dtype.kind == "b":
+        flat = flat.view(np.uint8) != 0
+    shaped = flat.reshape(shape, order="F" if order == "F" else "C")
+    return shaped.astype(np.dtype(dtype).newbyteorder("="))
+
+
+def _zone(zone: object) -> str | datetime.timezone:
+    if isinstance(zone, int | float):
+        return datetime.timezone(datetime.timedelta(seconds=zone))
+    # pandas would read a name such as "dateutil//some/file" as a path.
+    if not isinstance(zone, str) or not _ZONE.fullmatch(zone) or zone.startswith("dateutil"):
+        raise Damaged("a time zone has no proper name")
+    return zone
+
+
+def _texts(codes: Array, texts: list[str], dtype: str) -> pd.api.extensions.ExtensionArray | Array:
+    if not all(isinstance(text, str) for text in texts) or codes.min(initial=0) < -1:
+        raise Damaged("a column of text holds something else")
+    values = np.array([*texts, None], dtype=object)[codes]
+    if dtype == "object":
+        return values
+    # Before pandas 3, text has no type of its own.
+    return pd.array(values, "string") if dtype == "string" else pd.Series(values).array
+
+
+def _nullable(values: Array, missing: Array) -> pd.api.extensions.ExtensionArray:
+    types = {"b": pd.arrays.BooleanArray, "f": pd.arrays.FloatingArray}
+    return types.get(values.dtype.kind, pd.arrays.IntegerArray)(values, missing)
+
+
+def _column(values: object) -> pd.Series:
+    """A Series of exactly this type: pandas would otherwise guess that of objects."""
+    if not isinstance(values, np.ndarray | pd.api.extensions.ExtensionArray) or values.ndim != 1:
+        raise Damaged("a column is not a flat array")
+    if isinstance(values, pd.arrays.NumpyExtensionArray) and not isinstance(
+        values.dtype, pd.StringDtype
+    ):
+        values = values.to_numpy()
+    return pd.Series(values, dtype=values.dtype, copy=False)
+
+
+def _index(values: object, name: Hashable, freq: str | None) -> pd.Index:
+    column = _column(values)
+    index = pd.Index(column.array, dtype=column.dtype, name=name, tupleize_cols=False)
+    if freq is not None:
+        # A frequency with holidays of its own has no name that says so. The labels are enough.
+        with suppress(ValueError):
+            index = type(index)(index, freq=freq)
+    return index
+
+
+def _frame(index: pd.Index, names: pd.Index, values: list[object]) -> pd.DataFrame:
+    columns = dict(enumerate(map(_column, values)))
+    if any(len(column) != len(index) for column in columns.values()):
+        raise Damaged("the columns of a table differ in length")
+    frame = pd.DataFrame(columns, pd.RangeIndex(len(index)), copy=False)
+    return frame.set_axis(index).set_axis(names, axis=1)
 
 
 class Decoder:
-    """``caller`` holds the names in which a trusted file's functions are looked up first."""
+    """``content`` gives the bytes of a numbered array; ``objects`` are those of a pickle."""
 
     def __init__(
-        self, read_array: Callable[[int], bytes], trusted: bool, caller: Mapping[str, Any]
+        self, content: Callable[[int], bytes | Array], objects: Sequence[object] = ()
     ) -> None:
-        self._read_array, self._trusted, self._caller = read_array, trusted, caller
-        self._built: list[Any] = []
+        self._content = content
+        self._objects = objects
 
-    def build(self, nodes: list[list[Any]]) -> Any:
-        for kind, *parts in nodes:
-            self._built.append(self._node(kind, parts))
-        return self._built[-1]
+    def value(self, item: Json) -> Any:
+        if isinstance(item, list):
+            return [self.value(each) for each in item]
+        if not isinstance(item, dict):
+            return item
+        parts = {key: self.value(each) for key, each in item.items()}
+        return self._typed(parts) if TAG in parts else parts
 
-    def _value(self, value: Any) -> Any:
-        return self._built[value[0]] if isinstance(value, list) else value
-
-    def _each(self, values: list[Any]) -> list[Any]:
-        return [self._value(value) for value in values]
-
-    def _node(self, kind: str, parts: list[Any]) -> Any:
-        value, each = self._value, self._each
-        match kind, parts:
-            case "record", [name, state]:
-                return self._record(name, {field: value(v) for field, v in state.items()})
-            case "class", [name] if MODULES.get(name, "").endswith((".laws", ".posterior")):
-                return record_class(name)
-            case "outside", [name, module, attribute]:
-                return self._outside(name, module, attribute)
-            case "array", [number, dtype, shape] if np.dtype(dtype).kind in ARRAY_KINDS:
+    def _typed(self, parts: dict[str, Any]) -> object:
+        match parts:
+            case {"$": "array", "number": int(number), "dtype": str(dtype), "shape": list(shape)}:
+                return raw_array(self._content(number), dtype, shape, parts["order"])
+            case {"$": "objects", "shape": list(shape), "items": list(items)}:
+                return np.fromiter(items, dtype=object).reshape(shape)
+            case {"$": "object", "number": int(number)}:
+                return self._objects[number]
+            case {"$": "outside", "module": str(module), "name": str() | None as name}:
+                return Outside(module, name)
+            case {"$": "dict", "keys": list(keys), "values": list(values)}:
+                return dict(zip(keys, values, strict=True))
+            case {"$": "tuple" | "set" as tag, "items": list(items)}:
+                return tuple(items) if tag == "tuple" else set(items)
+            case {"$": "missing", "time": bool(time)}:
+                return pd.NaT if time else pd.NA
+            case {"$": "timestamp", "text": str(text), "zone": zone}:
                 return (
-                    np.frombuffer(self._read_array(number), dtype)
-                    .reshape(shape)
-                    .astype(np.dtype(dtype).newbyteorder("="))
+                    pd.Timestamp(text)
+                    if zone is None
+                    else pd.Timestamp(text).tz_convert(_zone(zone))
                 )
-            case "transposed", [array]:
-                return np.transpose(value(array))
-            case "objects", [shape, items]:
-                return np.fromiter(each(items), dtype=object).reshape(shape)
-            case "list" | "tuple", [items]:
-                return each(items) if kind == "list" else tuple(each(items))
-            case "dict", [keys, items]:
-                return dict(zip(each(keys), each(items), strict=True))
-            case "table", [frame]:
-                return Table(value(frame))
-            case "frame", [index, columns, items]:
-                frame = pd.DataFrame(dict(enumerate(each(items))), pd.RangeIndex(len(value(index))))
-                return frame.set_axis(value(index)).set_axis(value(columns), axis=1)
-            case "series", [index, name, items]:
-                return pd.Series(value(items), value(index), name=value(name))
-            case "range", [start, stop, step, name]:
-                return pd.RangeIndex(start, stop, step, name=value(name))
-            case "index", [names, [level]]:
-                items = value(level)
-                return pd.Index(
-                    items.tolist() if items.dtype == object else items,
-                    name=value(names[0]),
-                    tupleize_cols=False,
-                )
-            case "index", [names, levels]:
-                return pd.MultiIndex.from_arrays(each(levels), names=each(names))
-            case "categorical", [codes, categories, ordered]:
-                return pd.Categorical.from_codes(value(codes), value(categories), ordered)
-            case "interval", [left, right, closed]:
-                return pd.Interval(value(left), value(right), closed)
-        scalars = {
-            "float": float,
-            "decimal": decimal.Decimal,
-            "timestamp": pd.Timestamp,
-            "timedelta": pd.Timedelta,
-        }
-        return (scalars | {"date": datetime.date.fromisoformat})[kind](*parts)
+            case {"$": "period", "ordinal": int(ordinal), "freq": str(freq)}:
+                return pd.Period(ordinal=ordinal, freq=freq)
+            case {"$": "interval", "ends": [left, right], "closed": str(closed)}:
+                return pd.Interval(left, right, closed)
+            case {"$": str(tag), "text": str(text)} if tag in _FROM_TEXT:
+                return _FROM_TEXT[tag](text)
+        return self._pandas(parts)
 
-    def _record(self, name: str, state: dict[str, Any]) -> Any:
-        cls = record_class(name)
-        if issubclass(cls, tuple):
-            return cls(**state)
-        if set(state) != {field.name for field in fields(cls)}:
-            raise ValueError(f"{name} has other fields")
-        item = object.__new__(cls)
-        vars(item).update(state)
-        if (
-            isinstance(item, Expression)
-            and not self._trusted
-            and not is_safe(item.code, item.scope)
-        ):
-            raise DataError(
-                f"The term {item.source} would run Python code outside the safe set. {_TRUST}"
-            )
-        return item
-
-    def _outside(self, name: str, module: str, attribute: str | None) -> Any:
-        if not is_safe_object(module, attribute):
-            if not self._trusted:
-                raise DataError(
-                    f"The formula uses {name}, which is code from outside the safe set. {_TRUST}"
-                )
-            if name in self._caller:
-                return self._caller[name]
-        try:
-            return (
-                import_module(module)
-                if attribute is None
-                else getattr(import_module(module), attribute)
-            )
-        except (ImportError, AttributeError, ValueError):
-            raise DataError(
-                f"The formula uses {name}, which the file does not hold. Define it before loading."
-            ) from None
+    def _pandas(self, parts: dict[str, Any]) -> object:
+        match parts:
+            case {"$": "frame", "index": pd.Index() as index, "names": pd.Index() as names}:
+                return _frame(index, names, parts["values"])
+            case {"$": "series", "index": pd.Index() as index, "name": name, "values": values}:
+                return _column(values).set_axis(index).rename(name)
+            case {"$": "range", "ends": [int(start), int(stop), int(step)], "name": name}:
+                if len(range(start, stop, step)) < 2**31:
+                    return pd.RangeIndex(start, stop, step, name=name)
+            case {"$": "index", "name": name, "values": values, "freq": str() | None as freq}:
+                return _index(values, name, freq)
+            case {"$": "multiindex", "names": list(names), "levels": list(levels)}:
+                return pd.MultiIndex.from_arrays([_column(level) for level in levels], names=names)
+            case {
+                "$": "categorical",
+                "categories": pd.Index() as categories,
+                "ordered": bool(ordered),
+            }:
+                return pd.Categorical.from_codes(parts["codes"], categories, ordered)
+            case {"$": "timestamps", "utc": np.ndarray() as utc, "zone": zone}:
+                return pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(_zone(zone)).array
+            case {"$": "periods", "ordinals": np.ndarray() as ordinals, "freq": str(freq)}:
+                return pd.PeriodIndex.from_ordinals(ordinals, freq=freq).array
+            case {"$": "intervals", "ends": [left, right], "closed": str(closed)}:
+                return pd.arrays.IntervalArray.from_arrays(_column(left), _column(right), closed)
+            case {"$": "nullable", "values": np.ndarray() as values, "missing": missing}:
+                return _nullable(values, missing)
+            case {
+                "$": "texts",
+                "codes": np.ndarray() as codes,
+                "texts": list(texts),
+                "dtype": dtype,
+            }:
+                return _texts(codes, texts, dtype)
+        raise Damaged(f"a value of type {str(parts[TAG])[:40]!r} cannot be read")

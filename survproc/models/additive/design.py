@@ -5,19 +5,22 @@ indicator each. For weighted least squares, rows are cut into pieces at a few ti
 piece gets a precision, one over its hazard as estimated from the earlier time blocks alone.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from survproc.data.design import INTERCEPT
+from survproc.data.design import INTERCEPT, Design
 from survproc.data.sample import Sample
+from survproc.data.source import Source
 from survproc.data.tables import listing
 from survproc.engine.arrays import Array, expand_ranges, gram
 from survproc.engine.linalg import Basis
 from survproc.engine.multipliers import grid_points
 from survproc.engine.times import TimeGrid
 from survproc.errors import DataError
+from survproc.storage.state import Fields, State
 
 _MAX_STRATA = 100
 _TIME_BLOCKS = 16
@@ -60,6 +63,45 @@ class Columns:
     def standardised(self, x: Array, stratum: Array, offset: Array) -> Array:
         return self.with_offset(self.arranged(x, stratum) @ self.to_original, offset)
 
+    @property
+    def width(self) -> int:
+        """The number of standardised columns, the offset included."""
+        return self.p + self.q + self.has_offset
+
+    def with_basis(self, to_original: Array, estimable: Array) -> "Columns":
+        if not estimable[: self.n_varying].any():
+            raise DataError("An additive model needs an intercept or another time-varying term.")
+        return replace(self, to_original=to_original, estimable=estimable)
+
+    def state(self) -> State:
+        return {
+            "names": list(self.names),
+            "order": self.order,
+            "n_strata": self.n_strata,
+            "n_varying": self.n_varying,
+            "to_original": self.to_original,
+            "estimable": self.estimable,
+            "has_offset": self.has_offset,
+        }
+
+    @classmethod
+    def from_state(cls, fields: Fields) -> "Columns":
+        names = fields.texts("names")
+        estimable = fields.flags("estimable", len(names))
+        n_strata = fields.whole("n_strata", 1, _MAX_STRATA)
+        covariates = len(names) - n_strata if n_strata > 1 else len(names)
+        columns = cls(
+            names,
+            fields.codes("order", covariates + (n_strata > 1), covariates),
+            n_strata,
+            fields.whole("n_varying", n_strata, len(names)),
+            fields.finite("to_original", len(names), int(estimable.sum())),
+            estimable,
+            fields.flag("has_offset"),
+        )
+        fields.require(columns.p >= n_strata, "estimable", "leaves out an intercept")
+        return columns
+
 
 @dataclass(frozen=True)
 class Pieces:
@@ -72,45 +114,101 @@ class Pieces:
     weights: Array
     precision: Array
 
+    @classmethod
+    def of_rows(cls, sample: Sample, u: Array) -> "Pieces":
+        count = len(sample)
+        return cls(
+            np.arange(count), sample.grid, sample.response.event, u, sample.weights, np.ones(count)
+        )
 
-def _constant_columns(sample: Sample, constant: Any) -> Array:
-    design = sample.predictors.design
-    terms = {"".join(t.name.split()): t for t in design.terms[design.has_intercept :]}
+    def state(self) -> State:
+        times = self.grid.times.copy()
+        # Weighted least squares puts the origin just before an observed time of zero.
+        if len(times) > 1 and times[0] == times[1]:
+            times[0] = -1.0
+        return {
+            "start": None if self.grid.start is None else times[self.grid.start],
+            "stop": times[self.grid.stop],
+            "event": self.event,
+            "u": self.u,
+            "weights": self.weights,
+            "precision": self.precision,
+        }
+
+    @classmethod
+    def from_state(cls, fields: Fields, width: int) -> "Pieces":
+        stop = fields.finite("stop", None, low=0)
+        count = len(stop)
+        # A piece that is at risk from the origin, time zero included, starts before it.
+        start = fields.finite("start", count) if fields.has("start") else None
+        fields.require(
+            count and (start is None or (start < stop).all()), "stop", "is not after the start"
+        )
+        return cls(
+            np.arange(count),
+            TimeGrid.build(start, stop, timefix=False),
+            fields.flags("event", count),
+            fields.finite("u", count, width),
+            fields.finite("weights", count, low=0),
+            fields.finite("precision", count, low=0),
+        )
+
+
+def constant_terms(design: Design, constant: object) -> tuple[str, ...]:
+    """The terms that ``constant=`` names, as the design spells them."""
+    names = {"".join(term.name.split()): term.name for term in design.terms[design.has_intercept :]}
     if isinstance(constant, bool | None):
-        constant = list(terms) if constant else []
-    chosen = np.zeros(len(design.names), dtype=bool)
-    for name in constant if np.iterable(constant) and not isinstance(constant, str) else [constant]:
-        if "".join(str(name).split()) not in terms:
-            known = [term.name for term in terms.values()]
-            raise DataError(f"constant= names {name!r}, but the terms are {listing(known, 20)}.")
-        chosen[terms["".join(name.split())].columns] = True
-    return chosen
+        return tuple(names.values()) if constant else ()
+    several = isinstance(constant, Iterable) and not isinstance(constant, str)
+    found = []
+    for name in cast(Iterable[object], constant) if several else [constant]:
+        bare = "".join(str(name).split())
+        if bare not in names:
+            raise DataError(
+                f"constant= names {name!r}, but the terms are {listing(list(names.values()), 20)}."
+            )
+        found.append(names[bare])
+    return tuple(found)
 
 
-def arrange(sample: Sample, constant: Any) -> tuple[Columns, Pieces]:
-    design, strata = sample.predictors.design, sample.strata
-    fixed = _constant_columns(sample, constant)
+def lay_out(source: Source, constant: tuple[str, ...]) -> Columns:
+    """Put the columns in order. They are not yet standardised."""
+    design = source.predictors.design
+    fixed = np.zeros(len(design.names), dtype=bool)
+    for term in design.terms:
+        fixed[term.columns] = term.name in constant
     order = np.argsort(fixed, kind="stable")
-    names, intercepts = [design.names[j] for j in order], int(design.has_intercept)
-    if strata is not None and len(strata) > 1:
-        if len(strata) > _MAX_STRATA or not design.has_intercept:
+    names = [design.names[j] for j in order]
+    if source.strata is not None and source.n_strata > 1:
+        if source.n_strata > _MAX_STRATA or not design.has_intercept:
             raise DataError(
                 f"In an additive model each stratum has its own intercept curve, so it needs an "
                 f"intercept and at most {_MAX_STRATA} strata. For matched sets use sp.cox."
             )
-        order, intercepts = order[1:], len(strata)
-        names = [f"{INTERCEPT}[{label}]" for label in strata.labels] + names[1:]
-    n_varying, has_offset = len(names) - int(fixed.sum()), bool(sample.predictors.offsets)
-    columns = Columns(tuple(names), order, sample.n_strata, n_varying, order, order, has_offset)
-    basis = Basis.of(columns.arranged(sample.x, sample.stratum), sample.weights, intercepts)
-    columns = replace(columns, to_original=basis.to_original, estimable=basis.estimable)
-    if columns.p == 0:
-        raise DataError("An additive model needs an intercept or another time-varying term.")
-    u, ones = columns.with_offset(basis.x, sample.offset), np.ones(len(sample))
-    pieces = Pieces(
-        np.arange(len(sample)), sample.grid, sample.response.event, u, sample.weights, ones
+        order = order[1:]
+        names = [f"{INTERCEPT}[{label}]" for label in source.strata.labels] + names[1:]
+    return Columns(
+        names=tuple(names),
+        order=order,
+        n_strata=source.n_strata,
+        n_varying=len(names) - int(fixed.sum()),
+        to_original=np.eye(len(names)),
+        estimable=np.ones(len(names), dtype=bool),
+        has_offset=bool(source.predictors.offsets),
     )
-    return columns, pieces
+
+
+def count_intercepts(source: Source) -> int:
+    return source.n_strata if source.predictors.design.has_intercept else 0
+
+
+def arrange(sample: Sample, constant: tuple[str, ...]) -> tuple[Columns, Pieces]:
+    columns = lay_out(sample, constant)
+    basis = Basis.of(
+        columns.arranged(sample.x, sample.stratum), sample.weights, count_intercepts(sample)
+    )
+    columns = columns.with_basis(basis.to_original, basis.estimable)
+    return columns, Pieces.of_rows(sample, columns.with_offset(basis.x, sample.offset))
 
 
 def with_precisions(pieces: Pieces, columns: Columns) -> Pieces:

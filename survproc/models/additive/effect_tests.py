@@ -11,47 +11,49 @@ import numpy as np
 
 from survproc.engine.arrays import Array, ratio
 from survproc.engine.multipliers import grid_points, multiplier_paths, simulated_pvalue, suprema
-from survproc.models.additive.least_squares import LeastSquares
+from survproc.models.additive.variances import Variances
 
 _GRID = 50
 
 
 @dataclass(frozen=True)
 class WeightedEffect:
-    """One term's weighted cumulative effect, on a solution with exact elapsed times."""
+    """One term's weighted cumulative effect, on increments with exact elapsed times."""
 
-    solution: LeastSquares
+    variances: Variances
+    inverse: Array
     direction: Array
 
     @cached_property
     def _form(self) -> Array:
-        p = self.solution.columns.p
-        spread = self.direction[:p] @ self.solution.inverse @ self.direction[:p]
-        return ratio(1.0, spread)[:, None] * self.solution.form(self.direction)
+        of_x = self.direction[: self.inverse.shape[1]]
+        weight = ratio(1.0, of_x @ self.inverse @ of_x)  # K = 1 / (X'X)⁻¹ⱼⱼ
+        return weight[:, None] * self.variances.increments.form(self.direction)
 
     @cached_property
     def _process(self) -> Array:
-        return np.cumsum((self._form * self.solution.steps).sum(axis=1))
+        """``∫ K dB``"""
+        return np.cumsum((self._form * self.variances.increments.steps).sum(axis=1))
 
     @cached_property
     def _clock(self) -> Array:
         """``∫ K dt``: what the process would be for a constant effect of one."""
         weight = self._form @ self.direction / (self.direction @ self.direction)
-        return np.cumsum(weight * self.solution.elapsed)
+        return np.cumsum(weight * self.variances.increments.elapsed)
 
-    def average(self) -> tuple[float, float]:
-        """The weighted mean of β(t), and its standard error."""
-        total = np.array([self._process[-1], np.sqrt(self.solution.total_variance(self._form))])
-        mean, se = ratio(total, self._clock[-1])
-        return mean, se
+    def average(self) -> Array:
+        """The weighted mean of β(t), ∫ K dB / ∫ K dt, and its standard error."""
+        total = np.array([self._process[-1], np.sqrt(self.variances.total(self._form))])
+        return ratio(total, self._clock[-1])
 
-    def supremum_pvalues(self, slots: Array, draws: int, rng: np.random.Generator) -> list[float]:
-        """For no effect, and for a constant one, judged at the event times ``slots``."""
+    def supremum_pvalues(self, draws: int, rng: np.random.Generator) -> list[float]:
+        """For no effect, and for a constant one, judged at the event times."""
+        slots = self.variances.increments.event_slots
         grid = grid_points(np.ones(len(slots)), _GRID)
-        influence = self.solution.influence_paths(
-            self._form, np.append(slots[grid], len(self._form) - 1)
-        )
-        paths, pvalues = multiplier_paths([influence], draws, rng), []
+        with_end = np.append(slots[grid], len(self._form) - 1)
+        paths = multiplier_paths([self.variances.influence_paths(self._form, with_end)], draws, rng)
+        pvalues = []
+        # sup |W(t) − share(t) W(end)|, where a constant effect would give the share of the clock.
         for share in (np.zeros(len(slots)), ratio(self._clock[slots], self._clock[-1])):
             observed = np.abs(self._process[slots] - share * self._process[-1]).max()
             simulated = suprema(paths[:, :-1] - share[grid] * paths[:, -1:], grid, rng)

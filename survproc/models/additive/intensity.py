@@ -1,4 +1,4 @@
-"""The intensity protocol for the additive model."""
+"""Residual processes of the additive model, and each row's influence on them."""
 
 from dataclasses import dataclass
 
@@ -6,82 +6,98 @@ import numpy as np
 
 from survproc.engine.arrays import Array, ratio, scatter
 from survproc.engine.risksets import tied_draws
-from survproc.models.additive.curves import EventSteps
+from survproc.models.additive.increments import Increments
+from survproc.models.additive.rows import FittedRows
 from survproc.results.intensity import Linearisation
 
 
 @dataclass(frozen=True)
 class AdditiveIntensity:
-    events: EventSteps
+    rows: FittedRows
+    robust: bool
     clock: str | None = None
     complete: bool = True
 
     @property
+    def _increments(self) -> Increments:
+        return self.rows.increments
+
+    @property
     def times(self) -> Array:
-        return self.events.solution.risk.times[self.events.slots]
+        return self._increments.times[self._increments.event_slots]
 
     @property
     def cells(self) -> int:
-        solution = self.events.solution
-        return len(solution.pieces.row) + solution.steps.size * solution.columns.p
+        return len(self.rows.pieces.row) + self._increments.steps.size * self._increments.columns.p
 
     def _sums(self, a: Array) -> Array:
-        """Σ w u a' over each risk set, shape (slots, columns of the model, columns of a)."""
-        risk, pieces = self.events.solution.risk, self.events.solution.pieces
-        return np.stack([risk.sum(pieces.weights, u[:, None] * a) for u in pieces.u.T], axis=1)
-
-    def _regression(self, sums: Array) -> Array:
-        """How much of the process one unit of each x takes away through the estimate of dB."""
-        return self.events.solution.inverse @ sums[:, : self.events.solution.columns.p]
+        """U'A = Σ w u a' over each risk set, shape (slots, columns of the model, columns of a)."""
+        pieces = self.rows.pieces
+        return np.stack(
+            [self.rows.risk.sum(pieces.weights, u[:, None] * a) for u in pieces.u.T], axis=1
+        )
 
     def counts(self, a: Array) -> tuple[Array, Array]:
-        s = self.events.solution
-        a = a[s.pieces.row]
-        observed = s.risk.sum_events(s.pieces.weights * s.counted, a)
-        expected = np.einsum("ku,kuj->kj", s.steps, self._sums(a))
-        return observed.cumsum(axis=0)[self.events.slots], expected.cumsum(axis=0)[
-            self.events.slots
-        ]
+        pieces = self.rows.pieces
+        a = a[pieces.row]
+        observed = self.rows.risk.sum_events(pieces.weights * self.rows.counted, a)
+        expected = np.einsum("ku,kuj->kj", self._increments.steps, self._sums(a))  # A'U dB
+        at = self._increments.event_slots
+        return observed.cumsum(axis=0)[at], expected.cumsum(axis=0)[at]
 
     def variance_steps(self, a: Array) -> Array | None:
-        s = self.events.solution
-        if s.columns.q or s.units is not None:
+        columns = self._increments.columns
+        if columns.q or self.robust:
             return None
-        a, rows, slots = a[s.pieces.row], s.risk.event_rows, s.risk.event_slots
-        left = a[rows] - np.einsum("ep,epj->ej", s.gain, self._sums(a)[slots, : s.columns.p])
-        at_risk, events = s.risk.sum(s.pieces.weights), s.risk.sum_events(s.pieces.weights)
-        # Least-squares residuals are short of their variance by the share of fitted columns.
-        factor = ratio(tied_draws(at_risk, events), events) * ratio(
-            at_risk, np.maximum(at_risk - s.columns.p, 0.0)
+        risk = self.rows.risk
+        weights = self.rows.pieces.weights
+        a = a[self.rows.pieces.row]
+        # An event adds a − A'X (X'X)⁻¹ x, the residual of a on x, to the process.
+        explained = np.einsum(
+            "ep,epj->ej", self.rows.gain, self._sums(a)[risk.event_slots, : columns.p]
         )
-        return (scatter(slots, s.risk.size, s.pieces.weights[rows], left**2) * factor[:, None])[
-            self.events.slots
-        ]
+        residuals = a[risk.event_rows] - explained
+        squares = scatter(risk.event_slots, risk.size, weights[risk.event_rows], residuals**2)
+
+        at_risk = risk.sum(weights)
+        events = risk.sum_events(weights)
+        for_ties = ratio(tied_draws(at_risk, events), events)
+        # Least-squares residuals are short of their variance by the factor (n − p) / n.
+        for_fitting = ratio(at_risk, np.maximum(at_risk - columns.p, 0.0))
+        return (squares * (for_ties * for_fitting)[:, None])[self._increments.event_slots]
 
     def retained(self, sizes: Array) -> float:
         # Least squares leaves 1 − leverage of an event's variance in W, and its square in residuals.
-        s = self.events.solution
-        weights, events = s.pieces.weights, s.risk.sum_events(s.pieces.weights * s.counted)
-        leverage = s.columns.p * ratio(
-            s.risk.sum(weights * sizes[s.pieces.row]), s.risk.sum(weights) ** 2
+        risk = self.rows.risk
+        pieces = self.rows.pieces
+        events = risk.sum_events(pieces.weights * self.rows.counted)
+        mean_share = ratio(
+            risk.sum(pieces.weights * sizes[pieces.row]), risk.sum(pieces.weights) ** 2
         )
-        left = np.maximum(1 - leverage, 0.0)
+        left = np.maximum(1 - self._increments.columns.p * mean_share, 0.0)
         return float(events @ left**2 / (events @ left)) if events @ left > 0 else 1.0
 
     def linearise(self, a: Array, times: Array | None) -> Linearisation:
-        s = self.events.solution
-        a, p, q = a[s.pieces.row], s.columns.p, s.columns.q
+        increments = self._increments
+        p = increments.columns.p
+        q = increments.columns.q
+        a = a[self.rows.pieces.row]
         sums = self._sums(a)
-        positions = (
-            np.array([[s.risk.size]])
-            if times is None
-            else np.searchsorted(s.risk.times, times, "right")[None]
-        )
-        own, fitted = s.martingale_paths(), s.residual_paths(self._regression(sums))
-        unexplained = sums[:, p : p + q] - s.shared.transpose(0, 2, 1) @ sums[:, :p]
-        slope = np.cumsum(unexplained * s.elapsed[:, None, None], axis=0)[positions[0] - 1]
+        if times is None:
+            positions = np.array([[len(increments.times)]])
+        else:
+            positions = np.searchsorted(increments.times, times, "right")[None]
+
+        # A row's influence is ∫ (a − x'(X'X)⁻¹X'A) dM.
+        own = self.rows.martingale_paths()
+        fitted = self.rows.residual_paths(self.rows.inverse @ sums[:, :p])
 
         def known(rows: Array) -> Array:
             return own.at(rows, positions) * a[rows, None] - fitted.at(rows, positions)
 
-        return Linearisation(s.pieces.row, known, s.gamma_scores, slope.transpose(1, 0, 2))
+        # The process falls by ∫ Z̃'A dt for each unit of γ.
+        unexplained = sums[:, p : p + q] - increments.shared.transpose(0, 2, 1) @ sums[:, :p]
+        slope = np.cumsum(unexplained * increments.elapsed[:, None, None], axis=0)[positions[0] - 1]
+        return Linearisation(
+            self.rows.pieces.row, known, self.rows.gamma_scores, slope.transpose(1, 0, 2)
+        )

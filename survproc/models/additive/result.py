@@ -1,40 +1,28 @@
-"""A fitted additive hazards model."""
+"""A fitted additive hazards model, as users see it."""
 
-from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NoReturn
 
-import numpy as np
 import pandas as pd
 
-from survproc.data.paths import Paths, read_paths
-from survproc.data.predictors import NewRows
-from survproc.data.sample import Sample
-from survproc.engine.arrays import Array, blocks, scatter
-from survproc.engine.multipliers import generator, grid_points, tracked
-from survproc.engine.segments import Segments
+from survproc.data.tables import ColumnLike, TableLike, Times
+from survproc.engine.arrays import Array
+from survproc.engine.multipliers import Seed, generator, tracked
 from survproc.errors import DataError, check_count
-from survproc.models.additive.curves import CoefficientJumps, EventSteps, PredictedSteps
-from survproc.models.additive.effect_tests import WeightedEffect
-from survproc.models.additive.intensity import AdditiveIntensity
-from survproc.models.additive.least_squares import LeastSquares
+from survproc.models.additive.model import AalenModel
 from survproc.results.base import result
-from survproc.results.curves import Curves
+from survproc.results.curves import Curves, as_curves
+from survproc.results.fit import lazy_on_dask, time_frame
 from survproc.results.hypothesis import wald_table
-from survproc.results.intensity import Intensity
-from survproc.results.model import RowHazard, time_frame
-from survproc.results.predicted import Layout, predicted_curves
 from survproc.results.regression import Regression
 from survproc.results.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_SIMULATION_KNOTS = 12
+    from matplotlib.figure import Figure
 
 
 @result
-class AalenFit(Regression):
+class AalenFit(Regression, presents=AalenModel):
     """The result of `aalen`.
 
     Attributes
@@ -47,7 +35,7 @@ class AalenFit(Regression):
     skipped_times : array
         Event times left out because the design had lost rank or lay beyond a limit.
     negative_hazards : int
-        The number of rows whose fitted cumulative hazard is negative.
+        The number of rows whose fitted cumulative hazard is negative. On a Dask table it takes a pass.
 
     Examples
     --------
@@ -57,79 +45,31 @@ class AalenFit(Regression):
     [0.813, 0.011, -0.434]
     """
 
-    method: str
-    _solution: LeastSquares
-    _constant: Any
-    _limits: tuple[float, float]
+    _model: AalenModel
 
     @property
-    def _terms(self) -> list[Any]:
-        design, terms = self._sample.predictors.design, []
-        for term in design.terms:
-            if design.names[term.first] in self._names:
-                first = self._names.index(design.names[term.first])
-                terms.append(replace(term, first=first, last=first + term.last - term.first))
-        return terms
+    def method(self) -> str:
+        return self._model.specification.method
 
-    @cached_property
-    def _events(self) -> EventSteps:
-        return EventSteps(self._solution)
-
-    @cached_property
-    def _varying(self) -> dict[str, Array]:
-        """For each estimable time-varying column, its direction among the standardised steps."""
-        columns = self._solution.columns
-        rows = np.pad(columns.to_original, ((0, 0), (0, columns.has_offset)))
-        return {
-            columns.names[j]: rows[j]
-            for j in np.flatnonzero(columns.estimable[: columns.n_varying])
-        }
-
-    @cached_property
+    @property
     def cumulative(self) -> Curves:
-        jumps = CoefficientJumps(self._events, np.array(list(self._varying.values())))
-        (estimate, se), timeline = jumps.cumulative(), self._events.timeline(len(self._varying))
-        return Curves(
-            alpha=self.alpha,
-            conf_type="plain",
-            _title="Cumulative coefficients",
-            _quantity="Cumulative coefficient",
-            _kind="signed",
-            _labels=list(self._varying),
-            _points=timeline.strata,
-            _time=timeline.times,
-            _estimate=estimate,
-            _se=se,
-            _end=timeline.end,
-            _errors=jumps,
-            _facts=tuple(self._sample.facts(self._robust)),
-            _time_unit=self._sample.response.time_unit,
-        )
+        return as_curves(self._model.cumulative)
 
     @property
     def skipped_times(self) -> Array:
-        risk = self._solution.risk
-        return risk.times[np.setdiff1d(risk.event_slots, self._events.slots)]
+        return self._model.increments.skipped_times.copy()
 
     @property
     def negative_hazards(self) -> int:
-        return int((self._expected() < -1e-10).sum())
-
-    @cached_property
-    def _timed(self) -> LeastSquares:
-        s = self._solution
-        if s.steps.shape[1] > s.columns.p:
-            return s
-        return LeastSquares.solve(s.pieces, s.columns, s.units, *self._limits, timed=True)
+        return self._model.negative_hazards
 
     def _average_effects(self) -> pd.DataFrame:
-        averages = [WeightedEffect(self._timed, row).average() for row in self._varying.values()]
-        mean, se = np.transpose(averages)
-        table = wald_table(mean, se, list(self._varying), self.alpha)
-        return table.iloc[:, :4].rename(columns={"estimate": "mean effect"})
+        mean, se = self._model.average_effects.T
+        table = wald_table(mean, se, list(self._model.varying), self.alpha)
+        return table.drop(columns=["lower", "upper"]).rename(columns={"estimate": "mean effect"})
 
     def effect_tests(
-        self, *, draws: int = 1000, rng: Any = 0, progress: bool | None = None
+        self, *, draws: int = 1000, rng: Seed = 0, progress: bool | None = None
     ) -> pd.DataFrame:
         """For each time-varying term, test that it has no effect and that its effect is constant.
 
@@ -148,39 +88,23 @@ class AalenFit(Regression):
         True
         """
         check_count("draws", draws)
-        rng, slots, table = generator(rng), EventSteps(self._timed).slots, self._average_effects()
+        rng = generator(rng)
+        table = self._average_effects()
+        effects = tracked(self._model.weighted_effects(), len(table), "Terms", progress)
         table[["zero_pvalue", "constant_pvalue"]] = [
-            WeightedEffect(self._timed, row).supremum_pvalues(slots, draws, rng)
-            for row in tracked(self._varying.values(), len(table), "Terms", progress)
+            effect.supremum_pvalues(draws, rng) for effect in effects
         ]
         return table
 
-    def _observed(self) -> Array:
-        # An event at a skipped time has no fitted counterpart, so it is no residual either.
-        return scatter(self._solution.pieces.row, self.nobs, 1.0 * self._solution.counted)
-
-    def _expected(self) -> Array:
-        return scatter(self._solution.pieces.row, self.nobs, self._solution.expected)
-
-    def _standardised(self, rows: NewRows) -> Array:
-        return self._solution.columns.standardised(rows.x, rows.stratum, rows.offset)
-
-    @cached_property
-    def _risk_direction(self) -> Array:
-        """Cumulative effects at the median event time, which rank rows by risk."""
-        return self._events.cumulative[len(self._events.slots) // 2]
-
-    def _risk_order(self) -> Array:
-        return self._standardised(Paths.of_sample(self._sample).rows) @ self._risk_direction
-
-    def predict(self, new: Any = None) -> pd.Series:
+    @lazy_on_dask
+    def predict(self, new: TableLike = None) -> pd.Series:
         """A risk score: the raw cumulative hazard at the median event time."""
         rows = self._new_rows(new)
-        values = self._standardised(rows) @ self._risk_direction
-        return pd.Series(rows.restore(values), rows.index, name="risk_score")
+        return pd.Series(rows.restore(self._model.risk_scores(rows)), rows.index, name="risk_score")
 
+    @lazy_on_dask
     def predict_survival(
-        self, new: Any, times: Any, *, given: Any = None, raw: bool = False
+        self, new: TableLike, times: Times, *, given: Times | None = None, raw: bool = False
     ) -> pd.DataFrame:
         """Survival probabilities: one row per new row, one column per time.
 
@@ -199,27 +123,17 @@ class AalenFit(Regression):
         >>> add.predict_survival({"age": [60], "sex": [2]}, 365).round(2).to_numpy().tolist()
         [[0.54]]
         """
-        rows, times, timeline = self._new_rows(new), self._times(times), self._events.timeline(1)
-        u, only = self._standardised(rows), np.zeros(1, dtype=np.intp)
-        position, since = (timeline.position(only, t) for t in (times, self._given(given, rows)))
-        reach = position.max(initial=0)
-        since, hazard = np.minimum(since, reach), np.empty((len(u), len(times)))
-        for stratum in np.unique(rows.stratum):
-            own = np.flatnonzero(rows.stratum == stratum)
-            cumulative = np.pad(self._events.cumulative_in(stratum)[:reach], ((1, 0), (0, 0)))
-            for part in (own[block] for block in blocks(len(own), reach + 1, 1 << 18)):
-                path = u[part] @ cumulative.T
-                path -= np.take_along_axis(path, since[part, None], axis=1)
-                path *= np.arange(reach + 1) > since[part, None]
-                hazard[part] = (path if raw else np.maximum.accumulate(path, axis=1))[:, position]
-        return time_frame(rows, np.exp(-np.maximum(hazard, -700)), times)
+        rows = self._new_rows(new)
+        times = self._times(times)
+        survival = self._model.predict_survival(rows, times, self._given(given, rows), raw=raw)
+        return time_frame(rows, survival, times)
 
     def predict_curves(
         self,
-        new: Any,
-        id: Any = None,
+        new: TableLike,
+        id: ColumnLike = None,
         *,
-        given: Any = None,
+        given: Times | None = None,
         conf_type: str = "log",
         raw: bool = False,
     ) -> Curves:
@@ -227,78 +141,31 @@ class AalenFit(Regression):
 
         The summary of the curves says how many have a negative fitted hazard somewhere.
         """
-        paths = read_paths(self._sample, new, id)
-        timeline = self._events.timeline(self._sample.n_strata)
-        layout = Layout.along(timeline, paths, self._given_paths(given, paths))
-        steps = PredictedSteps(self._events, layout, self._standardised(paths.rows), raw)
-        falling = np.unique(
-            layout.points.owner[steps.hazard < layout.points.previous(steps.hazard, 0.0)]
-        )
-        fact = f"{len(falling)} of {len(paths.labels)} curves have negative fitted hazards" + (
-            "" if raw else ", and are held level there"
-        )
-        return predicted_curves(self, paths, steps, conf_type, facts=(fact,) * bool(len(falling)))
+        paths, survived = self._new_paths(new, id, given)
+        return as_curves(self._model.predict_curves(paths, survived, conf_type, raw=raw))
 
-    def _row_hazard(self, paths: Paths, *, for_simulation: bool = False) -> RowHazard:
-        u, timeline = self._standardised(paths.rows), self._events.timeline(1)
-        only, cumulative = (
-            np.zeros(1, dtype=np.intp),
-            np.pad(self._events.cumulative, ((1, 0), (0, 0))),
-        )
-        if not for_simulation:
-            return lambda rows, times: (u[rows] * cumulative[timeline.position(only, times)]).sum(
-                axis=-1
-            )
-        # Over a few long stretches, few rows have a negative hazard that must be set to zero.
-        chosen = grid_points(np.ones(len(timeline.times)), _SIMULATION_KNOTS)
-        gains = np.zeros((len(u), len(chosen)))
-        for stratum in np.unique(paths.rows.stratum):
-            rows, at_knots = (
-                paths.rows.stratum == stratum,
-                self._events.cumulative_in(stratum)[chosen],
-            )
-            gains[rows] = np.maximum(u[rows] @ np.diff(at_knots, axis=0, prepend=0.0).T, 0.0)
-        own = Segments(len(chosen) * np.arange(len(u) + 1))
-        knots = replace(timeline, times=np.tile(timeline.times[chosen], len(u)), strata=own)
-        return knots.interpolator(gains.ravel())
-
-    @property
-    def _intensity(self) -> Intensity:
-        return AdditiveIntensity(self._events)
-
-    def _horizon(self, paths: Paths) -> Array:
-        return self._events.ends[paths.rows.stratum]
-
-    def _refit(self, sample: Sample) -> "AalenFit":
-        from survproc.models.additive.fit import fit_aalen
-
-        return fit_aalen(
-            sample, self.method, self._constant, self._robust, self.alpha, *self._limits
-        )
-
-    def term_effect(self, column: str, *, reference: float | None = None) -> Any:
+    def term_effect(self, column: str, *, reference: float | None = None) -> NoReturn:
         """Not available: additive effects change with time. See `cumulative`."""
         raise DataError(
             "Additive effects change with time: plot fit.cumulative, or predicted curves."
         )
 
-    def plot(self, *, ax: "Axes | None" = None) -> Any:
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes | Figure":
         """Draw the cumulative coefficients: a Figure with a panel each, or all on ``ax``."""
         return self.cumulative.plot(ax=ax)
 
     def summary(self) -> Summary:
-        notes, skipped = list(self._notes), self.skipped_times
+        notes = list(self._estimates.notes)
+        skipped = self.skipped_times
         if len(skipped):
             notes.append(
                 f"{len(skipped)} event times from {skipped[0]:g} to {skipped[-1]:g} were skipped: "
                 "there the design had lost rank, or lay beyond max_time or min_at_risk."
             )
-        if self._sample.in_memory and self.negative_hazards:
+        if not self._model.source.from_dask and self.negative_hazards:
             notes.append(f"{self.negative_hazards} rows have a negative fitted cumulative hazard.")
         tables = [
             self._average_effects().rename_axis("time-varying"),
             self._coefficient_table().rename_axis("constant"),
         ]
-        kind = "ordinary" if self.method == "ols" else "weighted"
-        title = f"Aalen's additive hazards model, {kind} least squares"
-        return Summary(title, self._sample.facts(self._robust), tables, notes)
+        return Summary(self._model.title, self._facts(), tables, notes)

@@ -1,70 +1,25 @@
-"""`buckley_james`: least squares with each censored log time replaced by its conditional mean.
+"""Buckley and James's least squares, with each censored log time replaced by its conditional mean.
 
 The means come from the Kaplan–Meier curve of the residuals, so the update is a discontinuous
 function of the coefficients and can go round a cycle for ever. Its average is then the estimate.
 """
 
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from survproc.data.reading import read_sample
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, blocks, ratio
-from survproc.engine.multipliers import generator, tracked
-from survproc.errors import DataError, check_alpha, check_count
-from survproc.models.aft.rank import prepare
-from survproc.models.aft.semiparametric import SemiparametricAFTFit
-from survproc.results.regression import infinite_note, redundancy_note, report
+from survproc.engine.multipliers import Seed, generator, tracked
+from survproc.engine.product_limit import product_limit
+from survproc.errors import DataError
+from survproc.models.aft.rank import RankEstimate, prepare
+from survproc.results.estimates import Estimates
+from survproc.results.notes import infinite_note, redundancy_note, report
 
 _MAX_ITER = 500
 # A cycle narrower than this share of a standard error does not matter.
 _HARMLESS_CYCLE = 0.25
-
-
-def buckley_james(
-    formula: str,
-    data: Any,
-    *,
-    draws: int = 200,
-    rng: Any = 0,
-    progress: bool | None = None,
-    weights: Any = None,
-    id: Any = None,
-    cluster: Any = None,
-    robust: bool | None = None,
-    missing: str = "drop",
-    time_unit: str | None = None,
-    timefix: bool = True,
-    alpha: float = 0.05,
-) -> SemiparametricAFTFit:
-    """Fit ``log T = x'β + ε`` to right-censored data by Buckley and James's least squares.
-
-    The largest residual counts as an event, so under heavy censoring the intercept is too low.
-    A cycle is always reported in the summary, and warned of if it is wide enough to matter.
-
-    Parameters
-    ----------
-    formula, data, weights, id, cluster, missing, time_unit, timefix
-        See `counting_process`.
-    draws, rng, progress
-        Standard errors come from this many refits with random weights on the units.
-    robust, alpha
-        See `cox`.
-
-    Examples
-    --------
-    >>> import survproc as sp
-    >>> fit = sp.buckley_james("Surv(time, status) ~ sex", sp.datasets.load("lung"))
-    >>> fit.params.round(2).to_dict()
-    {'Intercept': 4.86, 'sex': 0.53}
-    """
-    check_alpha(alpha)
-    check_count("draws", draws, 10)
-    sample = read_sample(
-        formula, data, "with intercept", weights, id, cluster, missing, time_unit, timefix
-    )
-    return fit_buckley_james(sample, sample.wants_robust(robust), alpha, draws, rng, progress)
 
 
 def impute(residuals: Array, event: Array, weights: Array) -> Array:
@@ -73,8 +28,9 @@ def impute(residuals: Array, event: Array, weights: Array) -> Array:
     order = np.argsort(residuals + 1e-10 * ~event, axis=1)
     ordered, weights = (np.take_along_axis(v, order, axis=1) for v in (residuals, weights))
     at_risk = np.cumsum(weights[:, ::-1], axis=1)[:, ::-1]
-    survival = np.cumprod(1 - event[order] * weights / at_risk, axis=1)
+    survival = product_limit(event[order] * weights / at_risk)
     areas = survival * np.diff(ordered, axis=1, append=ordered[:, -1:])
+    # E(e − r | e > r) = ∫ᵣ S / S(r)
     further = ratio(np.cumsum(areas[:, ::-1], axis=1)[:, ::-1], survival)
     out = np.empty_like(residuals)
     np.put_along_axis(out, order, ordered + further * ~event[order], axis=1)
@@ -88,7 +44,7 @@ class _Update:
         self.x, self.y, self.event, self.weights = x, y, event, weights
         self.inverse = np.linalg.pinv(np.array([(x.T * w) @ x for w in weights]), hermitian=True)
 
-    def __call__(self, beta: Array, which: Any = slice(None)) -> Array:
+    def __call__(self, beta: Array, which: Array | slice = slice(None)) -> Array:
         weights = self.weights[which]
         moments = (weights * impute(self.y - beta @ self.x.T, self.event, weights)) @ self.x
         return beta + np.einsum("dij,dj->di", self.inverse[which], moments)
@@ -131,76 +87,79 @@ def _resampled(x: Array, y: Array, event: Array, weights: Array, start: Array) -
     return beta
 
 
-def fit_buckley_james(
-    sample: Sample,
-    robust: bool,
-    alpha: float,
-    draws: int,
-    rng: Any = 0,
-    progress: bool | None = False,
-) -> SemiparametricAFTFit:
-    response, names = sample.response, sample.predictors.design.names
+@dataclass(frozen=True)
+class Resampling:
+    """How many refits with random weights give the standard errors; with none they are rough."""
+
+    draws: int = 0
+    rng: Seed = 0
+    progress: bool | None = False
+
+
+def _cycle_note(length: int, widths: Array, names: Array) -> str:
+    how = (
+        f"went round a cycle of {length} values"
+        if length
+        else f"had not settled after {_MAX_ITER} steps"
+    )
+    return (
+        f"The iteration {how}, which are averaged. They span {widths.max():.2g} standard errors "
+        f"of {names[widths.argmax()]}."
+    )
+
+
+def fit_buckley_james(sample: Sample, robust: bool, resampling: Resampling) -> RankEstimate:
+    response = sample.response
     late = response.start is not None and response.start.any()
     if late or sample.strata is not None or not sample.predictors.design.has_intercept:
         raise DataError(
             "Buckley–James regresses whole lives on an intercept and covariates, with one error "
             "distribution. For delayed entry, start-stop rows or strata use sp.rank_aft."
         )
-    start, rng = prepare(sample, "least squares"), generator(rng)
+    start = prepare(sample, "least squares")
+    rng = generator(resampling.rng)
+
     # A censoring at time zero says nothing; it is placed below every other residual.
-    y = (
-        np.log(np.maximum(response.stop, response.stop[response.stop > 0].min() * 1e-9))
-        - sample.offset
-    )
+    earliest = response.stop[response.stop > 0].min() * 1e-9
+    y = np.log(np.maximum(response.stop, earliest)) - sample.offset
     x = np.column_stack([np.ones(len(sample)), start.equations.x])
-    first = np.append(np.average(y, weights=sample.weights), start.beta)
+    first = np.append(np.average(y, weights=sample.weights), start.slopes.beta)
     cycle, length = _iterate(_Update(x, y, response.event, sample.weights[None]), first)
     beta = cycle.mean(axis=0)
 
-    cov = np.pad(start.cov, (1, 0))
-    if draws:
-        batches = list(blocks(draws, len(sample), 1 << 16))
-        refits = [
-            _resampled(
-                x,
-                y,
-                response.event,
-                _random_weights(sample, robust, part.stop - part.start, rng),
-                beta,
-            )
-            for part in tracked(batches, len(batches), "Resampling", progress)
-        ]
+    cov = np.pad(start.slopes.cov, (1, 0))
+    if resampling.draws:
+        batches = list(blocks(resampling.draws, len(sample), 1 << 16))
+        refits = []
+        for batch in tracked(batches, len(batches), "Resampling", resampling.progress):
+            weights = _random_weights(sample, robust, batch.stop - batch.start, rng)
+            refits.append(_resampled(x, y, response.event, weights, beta))
         cov = np.atleast_2d(np.cov(np.vstack(refits).T))
-    width = ratio(np.ptp(cycle, axis=0), np.sqrt(np.diag(cov)))
+
+    names = sample.predictors.design.names
     estimable = np.append(True, start.estimable[1:])
     fitted = np.array(names, dtype=object)[estimable]
-    cycling = None
-    if length != 1:
-        how = (
-            f"went round a cycle of {length} values"
-            if length
-            else f"had not settled after {_MAX_ITER} steps"
-        )
-        cycling = (
-            f"The iteration {how}, which are averaged. They span {width.max():.2g} standard errors "
-            f"of {fitted[width.argmax()]}."
-        )
-    infinite, wide = infinite_note(fitted[1:][start.infinite]), width.max() > _HARMLESS_CYCLE
+    widths = ratio(np.ptp(cycle, axis=0), np.sqrt(np.diag(cov)))
+    cycling = None if length == 1 else _cycle_note(length, widths, fitted)
+    wide = widths.max() > _HARMLESS_CYCLE
+    infinite = infinite_note(fitted[1:][start.infinite])
     notes = report(
         redundancy_note(names, estimable), infinite, f"{cycling} Try sp.rank_aft." if wide else None
     )
-    back = np.column_stack([np.zeros(len(names)), start.to_standard])
-    back[0] = np.append(1.0, -start.centres @ start.to_standard)
-    return SemiparametricAFTFit(
-        alpha=alpha,
+    if cycling and not wide:
+        notes += (cycling,)
+
+    to_standard = start.slopes.to_standard
+    back = np.column_stack([np.zeros(len(names)), to_standard])
+    back[0] = np.append(1.0, -start.slopes.centres @ to_standard)
+    estimates = Estimates(
+        names=names,
+        params=back @ beta,
+        cov=back @ cov @ back.T,
+        estimable=estimable,
         converged=not (infinite or wide),
-        method="buckley-james",
-        cycle_length=length,
-        _robust=robust,
-        _notes=notes + ((cycling,) if cycling and not wide else ()),
-        _names=names,
-        _params=back @ beta,
-        _cov=back @ cov @ back.T,
-        _estimable=estimable,
-        **start.fields(beta[1:], cov[1:, 1:]),
+        notes=notes,
+    )
+    return RankEstimate(
+        estimates, replace(start.slopes, beta=beta[1:], cov=cov[1:, 1:]), start.equations, length
     )

@@ -1,11 +1,13 @@
 """Standard error laws for ``y = μ + σ ε``, on the log scale and accurate far into the tails.
 
 A likelihood needs the first two derivatives of each log density and log tail, which
-scipy.stats does not give, so the laws are written here on scipy.special.
+scipy.stats does not give, so the laws are written here on scipy.special. In the comments f is the
+density of ε, F its lower tail, S its upper tail and h = f/S its hazard.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,7 +17,10 @@ from survproc.engine.arrays import Array
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 # Below this shape the incomplete gamma function is replaced by its normal expansion.
 _NEARLY_NORMAL = 0.004
+# Below this log S, the difference log f − log S has lost too many digits.
 _FAR_TAIL = -1e5
+# The log of a number that is close to underflow.
+_LOG_TINY = -600
 
 
 def log1mexp(x: Array) -> Array:
@@ -23,16 +28,24 @@ def log1mexp(x: Array) -> Array:
     return np.where(x > -0.7, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
 
 
+class LogTerms(NamedTuple):
+    """A log density or log tail, and its first two derivatives in z."""
+
+    value: Array
+    slope: Array
+    curvature: Array
+
+
 class Law:
-    """Each ``*_terms`` method returns a log probability and its first two derivatives in z."""
+    """The distribution of the error ε."""
 
     mean: float
 
-    def density_terms(self, z: Array) -> tuple[Array, Array, Array]:
+    def density_terms(self, z: Array) -> LogTerms:
         raise NotImplementedError
 
     def logpdf(self, z: Array) -> Array:
-        return self.density_terms(z)[0]
+        return self.density_terms(z).value
 
     def logsf(self, z: Array) -> Array:
         raise NotImplementedError
@@ -48,24 +61,31 @@ class Law:
         """log E exp(s ε) for s > 0; infinite where that is."""
         raise NotImplementedError
 
-    def survival_terms(self, z: Array) -> tuple[Array, Array, Array]:
-        value, (density, slope, _) = self.logsf(z), self.density_terms(z)
-        hazard = np.exp(density - value)
-        return value, -hazard, -hazard * (hazard + slope)
+    def survival_terms(self, z: Array) -> LogTerms:
+        logsf = self.logsf(z)
+        density = self.density_terms(z)
+        hazard = np.exp(density.value - logsf)
+        # (log S)' = −h and (log S)'' = −h (h + f'/f)
+        return LogTerms(logsf, -hazard, -hazard * (hazard + density.slope))
 
-    def failure_terms(self, z: Array) -> tuple[Array, Array, Array]:
-        value, (density, slope, _) = self.logcdf(z), self.density_terms(z)
-        rate = np.exp(density - value)
-        return value, rate, np.where(rate > 0, rate * (slope - rate), 0.0)
+    def failure_terms(self, z: Array) -> LogTerms:
+        logcdf = self.logcdf(z)
+        density = self.density_terms(z)
+        slope = np.exp(density.value - logcdf)  # (log F)' = f/F
+        curvature = slope * (density.slope - slope)  # (log F)'' = (f/F) (f'/f − f/F)
+        # Where f underflows, f'/f may be infinite.
+        return LogTerms(logcdf, slope, np.where(slope > 0, curvature, 0.0))
 
     def log_hazard(self, z: Array) -> Array:
-        tail = self.logsf(z)
-        if not (tail < _FAR_TAIL).any():
-            return self.logpdf(z) - tail
-        # There the two logs cancel, and two terms of the expansion of Mills's ratio are exact.
-        density, slope, curvature = self.density_terms(z)
-        far = np.log(np.nan_to_num(curvature / slope) - slope)
-        return np.where(tail < _FAR_TAIL, far, density - tail)
+        logsf = self.logsf(z)
+        far = logsf < _FAR_TAIL
+        if not far.any():
+            return self.logpdf(z) - logsf
+        # There the two logs cancel, and two terms of the expansion of Mills's ratio are exact:
+        # h = (log f)''/(log f)' − (log f)'
+        density = self.density_terms(z)
+        expansion = np.log(np.nan_to_num(density.curvature / density.slope) - density.slope)
+        return np.where(far, expansion, density.value - logsf)
 
     def tail_area(self, z: Array, growth: Array) -> Array:
         """∫ exp(growth v) P(ε > z + v | ε > z) dv over v > 0, for the mean remaining life."""
@@ -76,39 +96,42 @@ class Law:
             return np.nan_to_num(value, posinf=0.0)
 
         # Far in the tail, further life is short: about one over the hazard.
-        unit, knee = np.minimum(np.exp(-self.log_hazard(z)), 1.0), np.maximum(-z, 0.0) + 1
-        halves = (
-            tanhsinh(integrand, *ends, args=(z, growth, unit), rtol=1e-13)
-            for ends in ((0, knee), (knee, np.inf))
-        )
-        return unit * sum(half.integral for half in halves)
+        unit = np.minimum(np.exp(-self.log_hazard(z)), 1.0)
+        # The integrand bends where the bulk of the law lies, so the range is cut there.
+        knee = np.maximum(-z, 0.0) + 1
+        before = tanhsinh(integrand, 0, knee, args=(z, growth, unit), rtol=1e-13).integral
+        after = tanhsinh(integrand, knee, np.inf, args=(z, growth, unit), rtol=1e-13).integral
+        return unit * (before + after)
 
     def log_between(self, low: Array, high: Array) -> Array:
         """log P(low < ε ≤ high), as a difference in whichever tail is the smaller."""
-        upper, lower = self.logsf(low), self.logcdf(high)
-        from_above = upper + log1mexp(self.logsf(high) - upper)
-        return np.where(upper < lower, from_above, lower + log1mexp(self.logcdf(low) - lower))
+        upper = self.logsf(low)
+        lower = self.logcdf(high)
+        from_above = upper + log1mexp(self.logsf(high) - upper)  # S(low) − S(high)
+        from_below = lower + log1mexp(self.logcdf(low) - lower)  # F(high) − F(low)
+        return np.where(upper < lower, from_above, from_below)
 
 
 @dataclass(frozen=True)
 class Extreme(Law):
-    """The smallest extreme value: the log of a unit exponential."""
+    """The smallest extreme value, S = exp(−exp(z)): the log of a unit exponential."""
 
     mean = -np.euler_gamma
 
-    def density_terms(self, z: Array) -> tuple[Array, Array, Array]:
-        minus = -np.exp(z)
-        return z + minus, 1 + minus, minus
+    def density_terms(self, z: Array) -> LogTerms:
+        logsf = -np.exp(z)
+        return LogTerms(z + logsf, 1 + logsf, logsf)  # log f = z − exp(z)
 
     def logsf(self, z: Array) -> Array:
         return -np.exp(z)
 
     def logcdf(self, z: Array) -> Array:
+        # Far to the left F = exp(z) to every digit.
         return np.where(z < -40, z, log1mexp(-np.exp(z)))
 
-    def survival_terms(self, z: Array) -> tuple[Array, Array, Array]:
-        minus = -np.exp(z)
-        return minus, minus, minus
+    def survival_terms(self, z: Array) -> LogTerms:
+        logsf = -np.exp(z)
+        return LogTerms(logsf, logsf, logsf)
 
     def log_hazard(self, z: Array) -> Array:
         return z
@@ -122,10 +145,12 @@ class Extreme(Law):
 
 @dataclass(frozen=True)
 class Normal(Law):
+    """The standard normal, S = Φ(−z)."""
+
     mean = 0.0
 
-    def density_terms(self, z: Array) -> tuple[Array, Array, Array]:
-        return -z * z / 2 - _LOG_ROOT_TWO_PI, -z, np.full_like(z, -1.0)
+    def density_terms(self, z: Array) -> LogTerms:
+        return LogTerms(-z * z / 2 - _LOG_ROOT_TWO_PI, -z, np.full_like(z, -1.0))
 
     def logsf(self, z: Array) -> Array:
         return special.log_ndtr(-z)
@@ -142,11 +167,13 @@ class Normal(Law):
 
 @dataclass(frozen=True)
 class Logistic(Law):
+    """The standard logistic, S = 1 / (1 + exp(z))."""
+
     mean = 0.0
 
-    def density_terms(self, z: Array) -> tuple[Array, Array, Array]:
-        value = 2 * special.log_expit(np.abs(z)) - np.abs(z)
-        return value, -np.tanh(z / 2), -2 * np.exp(value)
+    def density_terms(self, z: Array) -> LogTerms:
+        logpdf = 2 * special.log_expit(np.abs(z)) - np.abs(z)  # f = F(|z|)² exp(−|z|)
+        return LogTerms(logpdf, -np.tanh(z / 2), -2 * np.exp(logpdf))
 
     def logsf(self, z: Array) -> Array:
         return special.log_expit(-z)
@@ -155,27 +182,32 @@ class Logistic(Law):
         return special.log_expit(z)
 
     def quantile(self, logsf: Array) -> Array:
-        return log1mexp(logsf) - logsf
+        return log1mexp(logsf) - logsf  # z = log(F/S)
 
     def log_mgf(self, s: Array) -> Array:
+        # E exp(s ε) = πs / sin(πs) for s < 1
         return np.where(s < 1, -np.log(np.sinc(np.minimum(s, 0.999999999))), np.inf)
 
 
 def _log_gamma_tail(k: float, log_x: Array, *, upper: bool) -> Array:
-    """The log of a regularised incomplete gamma function, also where it underflows."""
+    """The log of the regularised incomplete gamma P(k, x) or Q = 1 − P, also where it underflows."""
     x = np.exp(log_x)
-    lead = k * log_x - x - special.gammaln(k)
+    log_lead = k * log_x - x - special.gammaln(k)  # lead = xᵏ exp(−x) / Γ(k)
+    log_p = np.array(np.log(special.gammainc(k, x)))
     # With a small k the lower tail is far from negligible even where x itself underflows.
-    lower = np.array(np.log(special.gammainc(k, x)))
-    far = (lower < -600) | (log_x < -600)
-    lower[far] = lead[far] - np.log(k) + np.log(special.hyp1f1(1, k + 1, x[far]))
+    far = (log_p < _LOG_TINY) | (log_x < _LOG_TINY)
+    # P = lead × ₁F₁(1; k + 1; x) / k
+    log_p[far] = log_lead[far] - np.log(k) + np.log(special.hyp1f1(1, k + 1, x[far]))
     if not upper:
-        return lower
+        return log_p
+    log_q = log1mexp(log_p)
     # For k < 1 gammaincc can be a hundred times slower, so it is kept for where 1 − P loses digits.
-    tail, small = log1mexp(lower), lower > -0.1
-    tail[small] = np.log(special.gammaincc(k, x[small]))
+    small = log_p > -0.1
+    log_q[small] = np.log(special.gammaincc(k, x[small]))
+    # Q = lead / Legendre's continued fraction, of which three terms suffice so far out.
     fraction = x + 1 - k - (1 - k) / (x + 3 - k - 2 * (2 - k) / (x + 5 - k))
-    return np.where(tail < -600, np.where(np.isinf(x), -np.inf, lead - np.log(fraction)), tail)
+    far_log_q = np.where(np.isinf(x), -np.inf, log_lead - np.log(fraction))
+    return np.where(log_q < _LOG_TINY, far_log_q, log_q)
 
 
 def _exp_remainder(x: Array) -> Array:
@@ -184,49 +216,75 @@ def _exp_remainder(x: Array) -> Array:
     return np.where(np.abs(x) < 0.02, series, (np.expm1(x) - x) / (x * x))
 
 
+def _stirling_error(inverse: float) -> float:
+    """log Γ(k) − (k − ½) log k + k − log √(2π), given 1/k, which may be zero."""
+    if inverse > 0.03:
+        k = 1 / inverse
+        return special.gammaln(k) + (k - 0.5) * np.log(inverse) + k - _LOG_ROOT_TWO_PI
+    return inverse / 12 - inverse**3 / 360 + inverse**5 / 1260
+
+
 @dataclass(frozen=True)
 class GeneralisedGamma(Law):
-    """Prentice's form: q = 1 is the extreme value, q = 0 the normal, and q may be negative."""
+    """Prentice's form: q = 1 is the extreme value, q = 0 the normal, and q may be negative.
+
+    With k = 1/q², the variable k exp(q ε) is gamma with shape k.
+
+    References
+    ----------
+    Prentice, R. L. (1974). A log gamma model and its maximum likelihood estimation. Biometrika
+    61, 539–544.
+
+    Barndorff-Nielsen, O. E. (1986). Inference on full or partial parameters based on the
+    standardized signed log likelihood ratio. Biometrika 73, 307–322.
+    """
 
     q: float
 
     @property
     def mean(self) -> float:  # type: ignore[override]
         q = self.q
-        return -q / 2 if abs(q) < _NEARLY_NORMAL else (special.digamma(q**-2) + np.log(q * q)) / q
+        if abs(q) < _NEARLY_NORMAL:
+            return -q / 2
+        return (special.digamma(q**-2) + np.log(q * q)) / q  # (ψ(k) − log k) / q
 
-    def density_terms(self, z: Array) -> tuple[Array, Array, Array]:
-        q, qq = self.q, self.q**2
-        stirling = qq / 12 - qq**3 / 360 + qq**5 / 1260
-        if qq > 0.03:
-            stirling = (
-                special.gammaln(1 / qq) + (1 / qq - 0.5) * np.log(qq) + 1 / qq - _LOG_ROOT_TWO_PI
-            )
-        value = -z * z * _exp_remainder(q * z) - stirling - _LOG_ROOT_TWO_PI
-        return value, -z * special.exprel(q * z), -np.exp(q * z)
+    def density_terms(self, z: Array) -> LogTerms:
+        q = self.q
+        # log f = −(exp(qz) − 1 − qz) / q² − Stirling's error − log √(2π), which holds at q = 0 too
+        logpdf = -z * z * _exp_remainder(q * z) - _stirling_error(q**2) - _LOG_ROOT_TWO_PI
+        return LogTerms(logpdf, -z * special.exprel(q * z), -np.exp(q * z))
 
-    def _tail(self, z: Array, *, upper: bool) -> Array:
-        q, z = self.q, np.asarray(z, dtype=float)
-        if abs(q) >= _NEARLY_NORMAL:
-            return _log_gamma_tail(q**-2, np.asarray(q * z - np.log(q * q)), upper=upper == (q > 0))
-        # The modified signed root of the deviance is standard normal, to an error of order q³.
-        spread = np.sqrt(2 * _exp_remainder(q * z))
-        near = np.abs(q * z) < 1e-3
-        shift = np.where(
-            near, q / 3 - q * q * z / 36, np.log(special.exprel(q * z) / spread) / (z * spread)
-        )
-        root = np.where(np.isfinite(z * spread + shift), z * spread + shift, z * np.inf)
-        return special.log_ndtr(-root if upper else root)
+    def _log_tail(self, z: Array, *, upper: bool) -> Array:
+        q = self.q
+        z = np.asarray(z, dtype=float)
+        if abs(q) < _NEARLY_NORMAL:
+            deviate = self._normal_deviate(z)
+            return special.log_ndtr(-deviate if upper else deviate)
+        log_x = np.asarray(q * z - np.log(q * q))  # x = k exp(qz)
+        # With a negative q, x falls as z rises, and the tails change places.
+        return _log_gamma_tail(q**-2, log_x, upper=upper if q > 0 else not upper)
+
+    def _normal_deviate(self, z: Array) -> Array:
+        """The modified signed root of the deviance: standard normal, to an error of order q³."""
+        q = self.q
+        # r* = r + log(u/r) / r, with r² = 2 (exp(qz) − 1 − qz) / q² and u = (exp(qz) − 1) / q
+        r_over_z = np.sqrt(2 * _exp_remainder(q * z))
+        r = z * r_over_z
+        correction = np.log(special.exprel(q * z) / r_over_z) / r
+        series = q / 3 - q * q * z / 36
+        r_star = r + np.where(np.abs(q * z) < 1e-3, series, correction)
+        return np.where(np.isfinite(r_star), r_star, z * np.inf)
 
     def logsf(self, z: Array) -> Array:
-        return self._tail(z, upper=True)
+        return self._log_tail(z, upper=True)
 
     def logcdf(self, z: Array) -> Array:
-        return self._tail(z, upper=False)
+        return self._log_tail(z, upper=False)
 
     def quantile(self, logsf: Array) -> Array:
         from scipy.optimize import elementwise
 
+        # The root is sought in log(−log S), which is nearly linear in z.
         def excess(z: Array, target: Array) -> Array:
             return np.clip(np.log(-self.logsf(z)), -1e300, 1e300) - target
 
@@ -237,15 +295,20 @@ class GeneralisedGamma(Law):
     def log_mgf(self, s: Array) -> Array:
         q = self.q
         if abs(q) < 1e-3:
+            # The series in q about the normal.
             return s * s / 2 - q * s * (3 + s * s) / 6 + q * q * s * s * (3 + s * s) / 12
         k = q**-2
+        # E exp(s ε) = Γ(k + s/q) / (Γ(k) k^(s/q))
         value = special.gammaln(k + s / q) - special.gammaln(k) - s / q * np.log(k)
         return np.where(k + s / q > 0, value, np.inf)
 
 
 @dataclass(frozen=True)
 class LogGamma(Law):
-    """The log of a gamma variable with unit mean, which keeps the location apart from the shape."""
+    """The log of a gamma variable with unit mean, which keeps the location apart from the shape.
+
+    It is q times a `GeneralisedGamma` error, with q = 1/√shape.
+    """
 
     log_shape: float
 
@@ -253,10 +316,10 @@ class LogGamma(Law):
     def _q(self) -> float:
         return float(np.exp(-self.log_shape / 2))
 
-    def density_terms(self, z: Array) -> tuple[Array, Array, Array]:
+    def density_terms(self, z: Array) -> LogTerms:
         q = self._q
-        value, slope, curvature = GeneralisedGamma(q).density_terms(z / q)
-        return value - np.log(q), slope / q, curvature / q**2
+        standard = GeneralisedGamma(q).density_terms(z / q)
+        return LogTerms(standard.value - np.log(q), standard.slope / q, standard.curvature / q**2)
 
     def logsf(self, z: Array) -> Array:
         return GeneralisedGamma(self._q).logsf(z / self._q)
@@ -276,7 +339,7 @@ class Family:
     """A distribution of lives: its error law, and whether the model is for log time."""
 
     title: str
-    law: Any
+    law: Callable[..., Law]
     log_time: bool = True
     free_scale: bool = True
     shape_name: str | None = None
@@ -301,14 +364,22 @@ FAMILIES = {
     "logistic": Family("Logistic", Logistic, log_time=False),
     "extreme": Family("Extreme-value", Extreme, log_time=False),
 }
-_SPELLINGS = {"gaussian": "normal", "generalizedgamma": "gengamma", "generalisedgamma": "gengamma"}
-_SPELLINGS |= {"extremevalue": "extreme", "gumbel": "extreme", "loggaussian": "lognormal"}
+_SPELLINGS = {
+    "gaussian": "normal",
+    "loggaussian": "lognormal",
+    "generalizedgamma": "gengamma",
+    "generalisedgamma": "gengamma",
+    "extremevalue": "extreme",
+    "gumbel": "extreme",
+}
 
 
-def canonical_name(dist: Any) -> Any:
-    """Accept "log-logistic", "Weibull" and the like."""
+def canonical_name(dist: str) -> str:
+    """Accept "log-logistic", "Weibull" and the like. What is no string is for the caller to refuse."""
     if not isinstance(dist, str):
         return dist
-    bare = "".join(filter(str.isalpha, dist.lower()))
-    bare = _SPELLINGS.get(bare, bare)
-    return bare if bare in FAMILIES else dist.lower().replace("-", "_").replace(" ", "_")
+    letters = "".join(filter(str.isalpha, dist.lower()))
+    name = _SPELLINGS.get(letters, letters)
+    if name in FAMILIES:
+        return name
+    return dist.lower().replace("-", "_").replace(" ", "_")

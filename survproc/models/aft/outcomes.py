@@ -5,11 +5,15 @@ of an interval. Truncation divides by a term of the same kinds.
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array
+
+# f(t), S(t), F(t) and F(upper) − F(lower).
+Kind = Literal["density", "survival", "failure", "between"]
 
 # An interval this narrow beside its own position is a density times its width.
 _NARROW = 1e-6
@@ -17,51 +21,60 @@ _NARROW = 1e-6
 
 @dataclass(frozen=True)
 class Outcome:
-    """``kind`` is "density", "survival", "failure" or "between", which has two arrays of times."""
+    """The rows that contribute one kind of term.
 
-    kind: str
+    Attributes
+    ----------
+    times : one array, or for "between" the lower and the upper ends.
+    sign : 1 for a term that multiplies the likelihood, −1 for a truncation, which divides it.
+    log_width : for a density that stands for a narrow interval, the log of its width.
+    """
+
+    kind: Kind
     rows: Array
     times: tuple[Array, ...]
     sign: float = 1.0
     log_width: Array | float = 0.0
 
 
-def bounds(sample: Sample, log_time: bool) -> tuple[Array, Array]:
-    """The interval that holds each row's event; an open end is infinite."""
-    response = sample.response
-    lower, upper = response.stop, response.upper
-    if upper is None:
-        upper = np.where(response.event, lower, np.inf)
-    if log_time:
-        sample.table.refuse(
-            upper == 0,
-            "An event is at time zero, where log time is infinite,",
-            "Give it a small positive time, or write it as Interval(0, first_inspection).",
-        )
-        lower = np.where(lower > 0, lower, -np.inf)
-    return lower, upper
-
-
 def _classify(lower: Array, upper: Array, sign: float) -> list[Outcome]:
-    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+    """The terms for P(lower < T ≤ upper). A row with both ends open has none."""
+    has_lower = np.isfinite(lower)
+    has_upper = np.isfinite(upper)
+    right_censored = np.flatnonzero(has_lower & ~has_upper)
+    left_censored = np.flatnonzero(~has_lower & has_upper)
     closed = np.flatnonzero(has_lower & has_upper)
+
     width = upper[closed] - lower[closed]
     narrow = width <= _NARROW * np.abs(upper[closed])
-    exact, wide, width = closed[narrow], closed[~narrow], width[narrow]
-    right, left = np.flatnonzero(has_lower & ~has_upper), np.flatnonzero(~has_lower & has_upper)
+    exact = closed[narrow]
+    wide = closed[~narrow]
+    width = width[narrow]
     log_width = np.log(np.where(width > 0, width, 1.0)) if width.any() else 0.0
     found = [
         Outcome("density", exact, (lower[exact] + width / 2,), sign, log_width),
-        Outcome("survival", right, (lower[right],), sign),
-        Outcome("failure", left, (upper[left],), sign),
+        Outcome("survival", right_censored, (lower[right_censored],), sign),
+        Outcome("failure", left_censored, (upper[left_censored],), sign),
         Outcome("between", wide, (lower[wide], upper[wide]), sign),
     ]
     return [outcome for outcome in found if len(outcome.rows)]
 
 
+def _truncations(sample: Sample, latest: Array | None) -> list[Outcome]:
+    """The terms for P(entry < T ≤ latest), the chance that a row is in the data at all."""
+    start = sample.response.start
+    if start is None and latest is None:
+        return []
+    # Entry at time zero is no truncation, also where the law reaches below zero.
+    entry = np.full(len(sample), -np.inf) if start is None else np.where(start > 0, start, -np.inf)
+    if latest is None:
+        latest = np.full(len(sample), np.inf)
+    return _classify(entry, latest, sign=-1.0)
+
+
 def outcomes_of(sample: Sample, log_time: bool, latest: Array | None = None) -> list[Outcome]:
     """``latest`` is the right truncation: a row is in the data only if it failed by then."""
-    (lower, upper), start = bounds(sample, log_time), sample.response.start
+    lower, upper = sample.event_bounds(log_time)
     if latest is not None:
         sample.table.refuse(
             (lower > latest) | ((lower == latest) & (upper > lower)),
@@ -69,19 +82,18 @@ def outcomes_of(sample: Sample, log_time: bool, latest: Array | None = None) -> 
             "Only units that failed by that time can be in the data.",
         )
         upper = np.minimum(upper, latest)
-    found = _classify(lower, upper, 1.0)
-    if start is not None or latest is not None:
-        # Entry at time zero is no truncation, also where the law reaches below zero.
-        entry = (
-            np.full(len(sample), -np.inf) if start is None else np.where(start > 0, start, -np.inf)
-        )
-        found += _classify(entry, np.full(len(sample), np.inf) if latest is None else latest, -1.0)
-    return found
+    return _classify(lower, upper, sign=1.0) + _truncations(sample, latest)
 
 
 def take_outcomes(outcomes: list[Outcome], chosen: Array) -> list[Outcome]:
-    """The terms of the rows marked in ``chosen``, which keep their numbers."""
-    kept = [(o, chosen[o.rows]) for o in outcomes]
-    return [
-        Outcome(o.kind, o.rows[k], tuple(t[k] for t in o.times), o.sign) for o, k in kept if k.any()
-    ]
+    """The terms of the rows marked in ``chosen``, which keep their numbers.
+
+    The widths of narrow intervals are dropped, since they move no estimate.
+    """
+    taken = []
+    for outcome in outcomes:
+        kept = chosen[outcome.rows]
+        if kept.any():
+            times = tuple(end[kept] for end in outcome.times)
+            taken.append(Outcome(outcome.kind, outcome.rows[kept], times, outcome.sign))
+    return taken

@@ -1,30 +1,46 @@
 """Parametric survival along covariate paths."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Self
 
 import numpy as np
-from scipy import sparse, special
 
-from survproc.data.paths import Paths
+from survproc.data.clock import Ageing, Clock
 from survproc.data.predictors import NewRows
-from survproc.data.sample import Sample
-from survproc.engine.arrays import Array, ratio, scatter
-from survproc.models.aft.clock import Ageing, Clock
-from survproc.models.aft.laws import Family, Law
+from survproc.data.source import Source
+from survproc.engine.arrays import Array, ratio
+from survproc.models.aft.laws import FAMILIES, Family, Law
 from survproc.models.aft.lifetimes import Lives, UncertainLives
-from survproc.results.base import normal_quantile
-from survproc.results.continuous import ContinuousCurves
-from survproc.results.curves import Curves
-from survproc.results.intervals import limits
-from survproc.results.model import FittedModel
+from survproc.models.aft.piecewise import PiecewiseFamily, piecewise_family
+from survproc.results.intensity import RowHazard
+from survproc.results.intervals import CONF_TYPES
+from survproc.results.path_survival import DeltaMethodSurvival, Stretches
+from survproc.storage.state import Fields, State
 
 
-def scale_rows(sample: Sample, family: Family, rows: NewRows) -> Array:
-    """The columns of the model for log σ, for new rows."""
-    if "scale" in sample.extras:
-        return sample.extras["scale"][0].design.matrix(rows.table)
-    return np.eye(sample.n_strata)[rows.stratum][:, : sample.n_strata * family.free_scale]
+def scale_width(source: Source, family: Family) -> int:
+    """The number of columns in the model for log σ."""
+    by_formula = source.predictors.further.get("scale")
+    if by_formula is not None:
+        return len(by_formula.names)
+    return source.n_strata if family.free_scale else 0
+
+
+def family_state(dist: str, family: Family) -> State:
+    if not isinstance(family, PiecewiseFamily):
+        return {"dist": dist}
+    return {"dist": dist, "cuts": family.cuts, "knots": family.knots, "basis": family.basis}
+
+
+def read_family(fields: Fields) -> tuple[str, Family]:
+    dist = fields.text("dist", [*FAMILIES, "piecewise"])
+    if dist != "piecewise":
+        return dist, FAMILIES[dist]
+    cuts = fields.finite("cuts", None, low=0)
+    knots = fields.finite("knots", None)
+    fields.require(len(cuts) and len(knots) and cuts[0] == 0, "cuts", "do not begin at zero")
+    fields.require_sorted("cuts", cuts)
+    return dist, piecewise_family(cuts, knots, fields.finite("basis", len(cuts), len(knots)))
 
 
 @dataclass(frozen=True)
@@ -42,10 +58,31 @@ class PathDesign:
 
     @classmethod
     def of(
-        cls, sample: Sample, family: Family, rows: NewRows, clock: Clock | None = None
+        cls, source: Source, family: Family, rows: NewRows, clock: Clock | None = None
     ) -> "PathDesign":
-        s = scale_rows(sample, family, rows)
+        s = rows.further.get("scale")
+        if s is None:
+            s = np.eye(source.n_strata)[rows.stratum][:, : scale_width(source, family)]
         return cls(family.log_time, rows.x, s, rows.offset, clock if family.log_time else None)
+
+    def state(self) -> State:
+        return {"x": self.x, "scale_x": self.s, "offset": self.offset}
+
+    @classmethod
+    def from_state(cls, fields: Fields, family: Family, stretches: Stretches) -> "PathDesign":
+        count = len(stretches.curve)
+        clock = Clock.of_rows(stretches.curve, stretches.stop) if family.log_time else None
+        x = fields.finite("x", count, None)
+        return cls(
+            family.log_time,
+            x,
+            fields.finite("scale_x", count, None),
+            fields.finite("offset", count),
+            clock,
+        )
+
+    def n_params(self, family: Family) -> int:
+        return self.x.shape[1] + self.s.shape[1] + family.n_shapes
 
     def take(self, rows: slice) -> "PathDesign":
         """Some of the rows, where no clock joins them."""
@@ -62,13 +99,13 @@ class PathDesign:
         eta = self.eta(params)
         location = eta[rows]
         if self.clock is not None:
-            age, elapsed = Ageing.of(self.clock, eta).age(rows, times), times
-            elapsed = elapsed[..., None] if eta.ndim > 1 else elapsed
-            known = (age > 0) & np.isfinite(age)
-            location = np.where(known, np.log(elapsed / age), location)
+            # age = t exp(−μ), so μ = log(t / age)
+            age = Ageing.of(self.clock, eta).age(rows, times)
+            elapsed = times[..., None] if eta.ndim > 1 else times
+            location = np.where((age > 0) & np.isfinite(age), np.log(elapsed / age), location)
         return Lives(law, self.log_time, location, self.log_scale(params)[rows])
 
-    def hazard_function(self, params: Array, law: Law) -> Any:
+    def hazard_function(self, params: Array, law: Law) -> RowHazard:
         """The cumulative hazard of each row at given times."""
 
         def cumulative(rows: Array, times: Array) -> Array:
@@ -81,125 +118,76 @@ class PathDesign:
     def uncertain(
         self, family: Family, params: Array, root: Array, rows: Array, times: Array
     ) -> UncertainLives:
-        p, linear = self.x.shape[1], self.x.shape[1] + self.s.shape[1]
-        moves = self.x @ root[:p]
+        """The lives, with their loadings on the independent errors that the columns of ``root`` are."""
+        beta = slice(self.x.shape[1])
+        gamma = slice(beta.stop, beta.stop + self.s.shape[1])
+        shape = slice(gamma.stop, None)
+        moves = self.x @ root[beta]
         location_loadings = moves[rows]
         with np.errstate(all="ignore"):
-            lives = self.lives(params, family.law_at(params[linear:]), rows, times)
+            lives = self.lives(params, family.law_at(params[shape]), rows, times)
             if self.clock is not None:
+                # μ moves with the mean of x over the life so far, weighted by age.
                 ageing = Ageing.of(self.clock, self.eta(params))
                 accrued = self.clock.accrued(ageing.speed[:, None] * moves)[rows]
                 excess = accrued - ageing.accrued[rows, None] * location_loadings
                 location_loadings = location_loadings + ratio(
                     excess, ageing.age(rows, times)[..., None]
                 )
-        scale_loadings = (self.s @ root[p:linear])[rows]
+        scale_loadings = (self.s @ root[gamma])[rows]
         return UncertainLives(
-            lives, family.law_at, params[linear:], location_loadings, scale_loadings, root[linear:]
+            lives, family.law_at, params[shape], location_loadings, scale_loadings, root[shape]
         )
 
 
 @dataclass(frozen=True)
-class Stretches:
-    """Row i adds its hazard on ``(begin[i], stop[i]]`` to curve ``curve[i]``."""
+class ParametricSurvival(DeltaMethodSurvival):
+    """``root @ root.T`` is the covariance of ``params``."""
 
-    curve: Array
-    begin: Array
-    stop: Array
-    broken: Array
+    kind = "parametric survival"
 
-    @classmethod
-    def of(cls, paths: Paths, given: Array) -> "Stretches":
-        begin = np.minimum(
-            np.maximum(np.where(paths.start > 0, paths.start, -np.inf), given), paths.stop
-        )
-        return cls(paths.curve, begin, paths.stop, paths.broken)
-
-    def total(self, function: Any, times: Array) -> Array:
-        """Each curve's sum over its rows of ``function(rows, t) − function(rows, begin)``."""
-        rows, begin = np.arange(len(self.curve))[:, None], self.begin[:, None]
-        until = np.clip(np.nan_to_num(times[self.curve], posinf=np.inf), begin, self.stop[:, None])
-        changes = function(rows, until) - function(rows, begin)
-        totals = scatter(self.curve, len(self.broken), np.ones(len(rows)), changes)
-        totals[self.broken] = np.nan
-        return totals
-
-
-def quadrature(horizon: float) -> tuple[Array, Array]:
-    """Gauss nodes and weights on panels that crowd towards zero, where a hazard may be infinite."""
-    edges = horizon * np.concatenate([[0], 2.0 ** np.arange(-40, -6, 0.5), np.arange(1, 65) / 64])
-    nodes, weights = special.roots_legendre(6)
-    half = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
-
-
-@dataclass(frozen=True)
-class ParametricSurvival:
-    """Survival with delta-method errors; ``root @ root.T`` is the covariance of ``params``."""
-
-    family: Family
-    course: PathDesign
+    dist: str
+    design: PathDesign
     stretches: Stretches
     params: Array
     root: Array
     alpha: float
     conf_type: str
 
-    def _hazard(self, times: Array) -> tuple[Array, Array]:
-        def with_loadings(rows: Array, at: Array) -> Array:
-            lives = self.course.uncertain(self.family, self.params, self.root, rows, at)
-            hazard = np.minimum(lives.estimate(lambda life: life.cumulative_hazard(at)), 1e100)
-            loadings = np.clip(
-                lives.loadings(lambda life: life.cumulative_hazard(at)), -1e100, 1e100
-            )
-            return np.concatenate([hazard[..., None], loadings], axis=-1)
+    def with_loadings(self, rows: Array, times: Array) -> Array:
+        def hazard(lives: Lives) -> Array:
+            return lives.cumulative_hazard(times)
 
-        totals = self.stretches.total(with_loadings, times)
-        return np.maximum(totals[..., 0], 0.0), totals[..., 1:]
+        lives = self.design.uncertain(FAMILIES[self.dist], self.params, self.root, rows, times)
+        estimate = np.minimum(lives.estimate(hazard), 1e100)
+        loadings = np.clip(lives.loadings(hazard), -1e100, 1e100)
+        return np.concatenate([estimate[..., None], loadings], axis=-1)
 
-    def values(self, times: Array) -> tuple[Array, ...]:
-        hazard, loadings = self._hazard(times)
-        se, z, survival = (
-            np.linalg.norm(loadings, axis=-1),
-            normal_quantile(self.alpha),
-            np.exp(-hazard),
+    def state(self, *, rows: bool) -> State:
+        return {
+            "dist": self.dist,
+            "design": self.design.state(),
+            "stretches": self.stretches.state(),
+            "params": self.params,
+            "root": self.root,
+            "alpha": self.alpha,
+            "conf_type": self.conf_type,
+        }
+
+    @classmethod
+    def from_state(cls, fields: Fields) -> Self:
+        dist = fields.text("dist", FAMILIES)
+        stretches = Stretches.from_state(fields.part("stretches"))
+        design = PathDesign.from_state(fields.part("design"), FAMILIES[dist], stretches)
+        count = design.n_params(FAMILIES[dist])
+        params = fields.floats("params", count)
+        root = fields.floats("root", count, None)
+        return cls(
+            dist,
+            design,
+            stretches,
+            params,
+            root,
+            fields.alpha(),
+            fields.text("conf_type", CONF_TYPES),
         )
-        if self.conf_type == "plain":
-            return survival, survival * se, *limits(survival, survival * se, z, "survival", "plain")
-        lower, upper = limits(
-            hazard, se, z, "positive", "plain" if self.conf_type == "log" else "log"
-        )
-        return survival, survival * se, np.exp(-upper), np.exp(-lower)
-
-    def areas(self, horizon: float) -> tuple[Array, sparse.csr_array]:
-        nodes, weights = quadrature(horizon)
-        hazard, loadings = self._hazard(np.tile(nodes, (len(self.stretches.broken), 1)))
-        pieces = np.exp(-hazard) * weights
-        return pieces.sum(axis=1), sparse.csr_array(np.einsum("ct,ctd->cd", pieces, loadings))
-
-
-def survival_curves(
-    fit: FittedModel, paths: Paths, function: Any, conf_type: str, title: str
-) -> Curves:
-    """Tabulate a function of time to the end of each path, or else of follow-up."""
-    response = fit._sample.response
-    times = np.concatenate([response.stop, [] if response.upper is None else response.upper])
-    end = np.full(len(paths.labels), np.nan)
-    np.fmax.at(
-        end,
-        paths.curve,
-        np.where(np.isinf(paths.stop), times[np.isfinite(times)].max(), paths.stop),
-    )
-    return ContinuousCurves.on_grid(
-        function,
-        paths.labels,
-        0.0,
-        end,
-        alpha=fit.alpha,
-        conf_type=conf_type,
-        _title=title,
-        _quantity="Survival probability",
-        _kind="survival",
-        _facts=(fit.formula,),
-        _time_unit=response.time_unit,
-    )

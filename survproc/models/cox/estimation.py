@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -11,7 +10,15 @@ from scipy import special
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, blocks, scatter
 from survproc.engine.linalg import independent_columns, positive_inverse, standardise
-from survproc.engine.newton import Derivatives, Maximum, Objective, approach, maximise, pilot_rows
+from survproc.engine.newton import (
+    MAX_ITER,
+    Derivatives,
+    Maximum,
+    Objective,
+    approach,
+    maximise,
+    pilot_rows,
+)
 from survproc.engine.risksets import RiskSets
 from survproc.errors import DataError
 from survproc.models.cox.exact import ExactLikelihood
@@ -24,6 +31,9 @@ from survproc.models.cox.likelihood import (
 
 # A step may change a linear predictor by this much, or by as much as the largest one so far.
 _TRUSTED_CHANGE = 8.0
+_PILOT_MAX_ITER = 15
+# A profile limit for a standardised coefficient that lies beyond this counts as infinite.
+_FARTHEST_LIMIT = 1e6
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,7 @@ class Scaling:
         return np.diag(1 / self.scales)[:, self.estimable]
 
     def apply(self, x: Array, offset: Array, stratum: Array) -> tuple[Array, Array]:
+        """The standardised covariates and the centred offset of some rows."""
         scaled = np.empty((len(x), int(self.estimable.sum())))
         for rows in blocks(*x.shape):
             centres = self.centres if len(self.centres) == 1 else self.centres[stratum[rows]]
@@ -50,30 +61,94 @@ class Scaling:
 
 @dataclass(frozen=True)
 class CoxObjective:
+    """The rows of a fit, and the form of the likelihood that is maximised over them."""
+
     likelihood: PartialLikelihood
     exact: bool
 
     @cached_property
-    def objective(self) -> Any:
+    def objective(self) -> ExactLikelihood | SplitLikelihood | PartialLikelihood:
         if self.exact:
             return ExactLikelihood.build(self.likelihood)
         return SplitLikelihood.in_blocks(self.likelihood) or self.likelihood
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"likelihood": self.likelihood, "exact": self.exact}
 
     def maximise(self, start: Array, max_iter: int, at_start: Derivatives | None = None) -> Maximum:
         return search(self.objective, self.likelihood, start, max_iter, at_start)
 
     def unit_scores(self, sample: Sample, beta: Array) -> Array:
-        """The score of each independent unit."""
-        objective = self.objective
-        if not isinstance(objective, SplitLikelihood):
+        """The score of each independent unit, for the robust variance.
+
+        References
+        ----------
+        Lin, D. Y. and Wei, L. J. (1989). The robust inference for the Cox proportional hazards
+        model. Journal of the American Statistical Association 84, 1074–1078.
+        """
+        if not isinstance(self.objective, SplitLikelihood):
             return sample.unit_totals(RiskSetMoments(self.likelihood, beta).scores())
-        steps, scores = objective.steps(beta), np.empty_like(self.likelihood.x)
-        for rows in blocks(len(scores), 1, max(1 << 13, 2 * len(steps.hazard))):
-            scores[rows] = ScoredRows(self.likelihood.take(rows), beta, 0.0).scores(steps)
+        steps = self.objective.steps(beta)
+        scores = np.empty_like(self.likelihood.x)
+        # Every block sums over all the slots, so it should have more rows than there are slots.
+        block_rows = max(1 << 13, 2 * len(steps.hazard))
+        for rows in blocks(len(scores), 1, block_rows):
+            scores[rows] = ScoredRows(self.likelihood.take(rows), beta, shift=0.0).scores(steps)
         return sample.unit_totals(scores)
+
+
+def estimate(sample: Sample, ties: str, max_iter: int) -> tuple[CoxObjective, Scaling, Maximum]:
+    """Drop the redundant columns and maximise the partial likelihood over the rest.
+
+    References
+    ----------
+    Cox, D. R. (1975). Partial likelihood. Biometrika 62, 269–276.
+    """
+    model, scaling = standardised_likelihood(sample, ties)
+    cox = CoxObjective(model, exact=ties == "exact")
+
+    rows = _pilot_rows(sample)
+    if rows is not None and not isinstance(cox.objective, ExactLikelihood):
+        pilot = _subsample(model, sample, rows, efron=ties == "efron")
+        start = pilot_start(pilot, cox.objective.score, sample.event_weight)
+        if start is not None:
+            return cox, scaling, cox.maximise(start, max_iter)
+
+    null, estimable = at_zero(cox.objective, len(scaling.scales), sample.event_weight)
+    if not estimable.all():
+        model = keep_columns(model, estimable)
+        cox = replace(cox, likelihood=model)
+        scaling = replace(scaling, estimable=estimable)
+    maximum = cox.maximise(np.zeros(estimable.sum()), max_iter, null.restricted(estimable))
+    return cox, scaling, maximum
+
+
+def standardised_likelihood(sample: Sample, ties: str) -> tuple[PartialLikelihood, Scaling]:
+    """The likelihood of all the columns. Centring within strata leaves its value unchanged."""
+    stratum = sample.stratum
+    n_strata = sample.n_strata
+    scaled = standardise(sample.x, sample.weights, None if n_strata == 1 else stratum, n_strata)
+    offset = sample.offset
+    offset_centres = np.zeros(n_strata)
+    if sample.predictors.offsets:
+        offset_centres = scatter(stratum, n_strata, offset) / np.bincount(stratum)
+        offset = offset - offset_centres[stratum]
+    efron = ties == "efron"
+    model = PartialLikelihood.build(sample.risk, scaled.x, sample.weights, offset, efron=efron)
+    every_column = np.ones(len(scaled.scales), dtype=bool)
+    return model, Scaling(every_column, scaled.centres, scaled.scales, offset_centres)
+
+
+def keep_columns(model: PartialLikelihood, columns: Array) -> PartialLikelihood:
+    return replace(model, x=np.ascontiguousarray(model.x[:, columns]))
+
+
+def at_zero(objective: Objective, width: int, events: float) -> tuple[Derivatives, Array]:
+    """The derivatives with no effects, and the columns that they show to be estimable."""
+    with np.errstate(all="ignore"):
+        null = objective(np.zeros(width))
+    if not null.is_finite():
+        raise DataError("The offset is too wide to exponentiate. It belongs on the log scale.")
+    # Standardised, a column that varies within risk sets has an information near the event count.
+    usual_information = np.maximum(np.diag(null.information), events)
+    return null, independent_columns(null.information, usual_information)
 
 
 def search(
@@ -87,74 +162,22 @@ def search(
 
     def step_fraction(beta: Array, step: Array) -> float:
         # A wild step for a rare covariate can improve the fit and yet wipe out its information.
+        # Unit variance keeps |x| below √n, which clears most steps without a pass over the rows.
         if np.abs(step).sum() * np.sqrt(len(model.x)) < _TRUSTED_CHANGE:
             return 1.0
         change = np.abs(model.x @ step).max()
         if change < _TRUSTED_CHANGE:
             return 1.0
-        return min(1.0, max(_TRUSTED_CHANGE, np.abs(model.x @ beta).max()) / change)
+        allowed = max(_TRUSTED_CHANGE, np.abs(model.x @ beta).max())
+        return min(1.0, allowed / change)
 
-    size = float(model.slots.events.sum())
     return maximise(
         objective,
         start,
-        size=size,
+        size=float(model.slots.events.sum()),
         at_start=at_start,
         step_fraction=step_fraction,
         max_iter=max_iter,
-    )
-
-
-def estimate(sample: Sample, ties: str, max_iter: int) -> tuple[CoxObjective, Scaling, Maximum]:
-    """Drop the redundant columns and maximise over the rest."""
-    model, scaling = standardised_likelihood(sample, ties)
-    problem, rows = CoxObjective(model, ties == "exact"), _pilot_rows(sample)
-    if rows is not None and not problem.exact:
-        risk = RiskSets.build(
-            sample.grid.take(rows),
-            sample.response.event[rows],
-            sample.stratum[rows],
-            sample.n_strata,
-        )
-        pilot = PartialLikelihood.build(
-            risk, model.x[rows], model.weights[rows], model.offset[rows], efron=ties == "efron"
-        )
-        start = pilot_start(pilot, problem.objective.score, sample.event_weight)
-        if start is not None:
-            return problem, scaling, problem.maximise(start, max_iter)
-    null, estimable = at_zero(problem.objective, len(scaling.scales), sample.event_weight)
-    if not estimable.all():
-        model = replace(model, x=np.ascontiguousarray(model.x[:, estimable]))
-        problem, scaling = replace(problem, likelihood=model), replace(scaling, estimable=estimable)
-    return (
-        problem,
-        scaling,
-        problem.maximise(np.zeros(estimable.sum()), max_iter, null.restricted(estimable)),
-    )
-
-
-def standardised_likelihood(sample: Sample, ties: str) -> tuple[PartialLikelihood, Scaling]:
-    weights, stratum, n_strata = sample.weights, sample.stratum, sample.n_strata
-    scaled = standardise(sample.x, weights, None if n_strata == 1 else stratum, n_strata)
-    offset, offset_centres = sample.offset, np.zeros(n_strata)
-    if sample.predictors.offsets:
-        offset_centres = scatter(stratum, n_strata, offset) / np.bincount(stratum)
-        offset = offset - offset_centres[stratum]
-    model = PartialLikelihood.build(sample.risk, scaled.x, weights, offset, efron=ties == "efron")
-    return model, Scaling(
-        np.ones(len(scaled.scales), dtype=bool), scaled.centres, scaled.scales, offset_centres
-    )
-
-
-def at_zero(objective: Objective, width: int, events: float) -> tuple[Derivatives, Array]:
-    """The derivatives with no effects, and the columns that they show to be estimable."""
-    with np.errstate(all="ignore"):
-        null = objective(np.zeros(width))
-    if not null.is_finite():
-        raise DataError("The offset is too wide to exponentiate. It belongs on the log scale.")
-    # Standardised, a column that varies within risk sets has an information near the event count.
-    return null, independent_columns(
-        null.information, np.maximum(np.diag(null.information), events)
     )
 
 
@@ -163,59 +186,75 @@ def _pilot_rows(sample: Sample) -> Array | None:
     wanted = pilot_rows(*sample.x.shape)
     if wanted is None:
         return None
-    draws = np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     if 20 * sample.n_strata > wanted:
         # Small strata are kept whole.
-        return np.flatnonzero(
-            (draws.random(sample.n_strata) < wanted / len(sample))[sample.stratum]
-        )
-    return np.sort(draws.integers(len(sample), size=wanted))
+        kept_strata = rng.random(sample.n_strata) < wanted / len(sample)
+        return np.flatnonzero(kept_strata[sample.stratum])
+    return np.sort(rng.integers(len(sample), size=wanted))
+
+
+def _subsample(
+    model: PartialLikelihood, sample: Sample, rows: Array, *, efron: bool
+) -> PartialLikelihood:
+    """The likelihood of some rows on their own, with slots at their events alone."""
+    risk = RiskSets.build(
+        sample.grid.take(rows), sample.response.event[rows], sample.stratum[rows], sample.n_strata
+    )
+    return PartialLikelihood.build(
+        risk, model.x[rows], model.weights[rows], model.offset[rows], efron=efron
+    )
 
 
 def pilot_start(
     pilot: PartialLikelihood, score: Callable[[Array], Array], events: float
 ) -> Array | None:
     """A start at the maximum of all the data, if a pilot shows every column to be estimable."""
-    own_events = pilot.slots.events.sum()
-    if not own_events or not pilot.x.size:
+    pilot_events = pilot.slots.events.sum()
+    if not pilot_events or not pilot.x.size:
         return None
-    null, estimable = at_zero(pilot, pilot.x.shape[1], own_events)
+    width = pilot.x.shape[1]
+    null, estimable = at_zero(pilot, width, pilot_events)
     if not estimable.all():
         return None
-    found = search(pilot, pilot, np.zeros(len(estimable)), 15, null)
-    return (
-        approach(score, found.params, found.information * events / own_events)
-        if found.converged
-        else None
-    )
+    maximum = search(pilot, pilot, np.zeros(width), _PILOT_MAX_ITER, null)
+    if not maximum.converged:
+        return None
+    # Information grows in proportion to the events.
+    return approach(score, maximum.params, maximum.information * events / pilot_events)
 
 
-def profile_limits(
-    problem: CoxObjective, maximum: Maximum, column: int, alpha: float
-) -> list[float]:
-    """Where the profile likelihood of a standardised coefficient has fallen far enough."""
+def profile_limits(cox: CoxObjective, maximum: Maximum, column: int, alpha: float) -> list[float]:
+    """The two values of a standardised coefficient at which 2 (ℓ̂ − profile ℓ) = χ²₁(1 − α)."""
     from scipy import optimize
 
-    model, best = problem.likelihood, maximum.params[column]
+    model = cox.likelihood
+    best = maximum.params[column]
     free = np.arange(len(maximum.params)) != column
-    others = replace(model, x=np.ascontiguousarray(model.x[:, free]))
-    target = maximum.loglik - special.chdtri(1, alpha) / 2
+    others = keep_columns(model, free)
     start = np.where(maximum.moving, 0.0, maximum.params)[free]
-
-    def excess(value: float) -> float:
-        fixed = replace(others, offset=model.offset + value * model.x[:, column])
-        return replace(problem, likelihood=fixed).maximise(start, 100).loglik - target
-
+    cutoff = maximum.loglik - special.chdtri(1, alpha) / 2
     se = np.sqrt(positive_inverse(maximum.information)[column, column])
-    found = []
-    for direction in (-1.0, 1.0):
-        inner, outer = best, best + direction * min(2 * se, 1.0)
-        unbounded = maximum.moving[column] and direction * best > 0
-        while not unbounded and (gap := excess(outer)) > 0:
-            inner, outer = outer, best + 2 * (outer - best)
-            unbounded = abs(outer) > 1e6
-        if unbounded or not np.isfinite(gap):
-            found.append(direction * np.inf)
-        else:
-            found.append(optimize.brentq(excess, inner, outer, xtol=1e-11))
-    return found
+
+    def above_cutoff(value: float) -> float:
+        # A coefficient that is held fixed is an offset.
+        held = replace(others, offset=model.offset + value * model.x[:, column])
+        return replace(cox, likelihood=held).maximise(start, MAX_ITER).loglik - cutoff
+
+    def limit(direction: float) -> float:
+        unbounded = direction * np.inf
+        if maximum.moving[column] and direction * best > 0:
+            return unbounded
+        # Double the distance until the limit is bracketed.
+        inner = best
+        outer = best + direction * min(2 * se, 1.0)
+        while (height := above_cutoff(outer)) > 0:
+            inner = outer
+            outer = best + 2 * (outer - best)
+            if abs(outer) > _FARTHEST_LIMIT:
+                return unbounded
+        if not np.isfinite(height):
+            return unbounded
+        return optimize.brentq(above_cutoff, inner, outer, xtol=1e-11)
+
+    return [limit(-1.0), limit(1.0)]

@@ -1,7 +1,18 @@
-"""The intensity protocol for a step baseline scaled by risk scores: Cox and Nelson–Aalen."""
+"""The intensity protocol for a step baseline scaled by risk scores: Cox and Nelson–Aalen.
 
+For coefficients a on the rows, with ā(t) their mean over the risk set, a row's influence on the
+process W(t) = Σ w a M̂(t) is ∫ (a − ā) dM up to t, less what the estimation of β takes out.
+
+References
+----------
+Lin, D. Y., Wei, L. J. and Ying, Z. (1993). Checking the Cox model with cumulative sums of
+martingale-based residuals. Biometrika 80, 557–572.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +22,13 @@ from survproc.engine.row_paths import RowPaths
 from survproc.engine.times import dense_ranks
 from survproc.models.cox.likelihood import RiskSetMoments
 from survproc.results.intensity import Linearisation
+
+
+class _PooledTimes(NamedTuple):
+    """The distinct event times of all strata, and the place of each slot among them."""
+
+    times: Array
+    of_slot: Array
 
 
 @dataclass(frozen=True)
@@ -24,82 +42,114 @@ class ProportionalIntensity:
     complete: bool = True
 
     @cached_property
-    def _pooled(self) -> tuple[Array, Array]:
-        return dense_ranks(self.moments.model.risk.times)
+    def _pooled(self) -> _PooledTimes:
+        return _PooledTimes(*dense_ranks(self.moments.model.risk.times))
 
     @property
     def times(self) -> Array:
-        return self._pooled[0]
+        return self._pooled.times
 
     @property
     def cells(self) -> int:
         return len(self.stratum)
 
-    def _over_time(self, slot_values: Array) -> Array:
-        return scatter(self._pooled[1], len(self.times), np.ones(len(slot_values)), slot_values)
+    def _pool_strata(self, slot_values: Array) -> Array:
+        """Total the values of the slots at each of `times`."""
+        ones = np.ones(len(slot_values))
+        return scatter(self._pooled.of_slot, len(self.times), ones, slot_values)
 
     def counts(self, a: Array) -> tuple[Array, Array]:
         model = self.moments.model
+        # Σ w a dΛ̂ = D ā, where D is the weight of the events
         expected = self.moments.of_columns(a).steps.event_mean * model.slots.events[:, None]
         observed = model.risk.sum_events(model.weights, a)
-        return self._over_time(observed).cumsum(axis=0), self._over_time(expected).cumsum(axis=0)
+        return (
+            self._pool_strata(observed).cumsum(axis=0),
+            self._pool_strata(expected).cumsum(axis=0),
+        )
 
     def variance_steps(self, a: Array) -> Array | None:
         model = self.moments.model
         if self.inverse.size or len(model.slots.tied) or model.offset.any():
             return None
-        spread = (
-            self.moments.of_columns(a * a).steps.mean - self.moments.of_columns(a).steps.mean ** 2
-        )
-        return self._over_time(
-            np.maximum(spread, 0.0)
-            * tied_draws(self.moments.steps.total, model.slots.events)[:, None]
-        )
+        # The hypergeometric variance: d (n − d) / (n − 1) times that of a in the risk set.
+        variance = self.moments.of_columns(a * a).steps.mean
+        variance -= self.moments.of_columns(a).steps.mean ** 2
+        draws = tied_draws(self.moments.steps.total, model.slots.events)
+        return self._pool_strata(np.maximum(variance, 0.0) * draws[:, None])
 
     def retained(self, sizes: Array) -> float:
-        # An event falls on each row with some chance π. With s2 = Σπ² and s3 = Σπ³, it adds
-        # 1 − s2 to the variance, of which the rows' own residuals miss s2 − 2 s3 + s2².
-        own, model = self.moments, self.moments.model
-        total, pull = own.steps.total, sizes * own.rows.risk_score
-        s2 = ratio(model.risk.sum(own.rows.weighted * pull), total**2).clip(0, 1)
-        s3 = ratio(model.risk.sum(own.rows.weighted * pull**2), total**3).clip(s2**2, s2**1.5)
-        variance, missed = model.slots.events @ (1 - s2), model.slots.events @ (s2 - 2 * s3 + s2**2)
-        return float(1 - missed / variance) if variance > 1e-9 * model.slots.events.sum() else 1.0
+        risk = self.moments.model.risk
+        events = self.moments.model.slots.events
+        rows = self.moments.rows
+        total = self.moments.steps.total
+        # An event falls on each independent copy of a row with the chance π = size × r / S.
+        copy_score = sizes * rows.risk_score
+        s2 = ratio(risk.sum(rows.weighted * copy_score), total**2)  # Σ π²
+        s2 = s2.clip(0, 1)
+        s3 = ratio(risk.sum(rows.weighted * copy_score**2), total**3)  # Σ π³
+        s3 = s3.clip(s2**2, s2**1.5)
+        # It adds 1 − s2 to the variance, of which the rows' own residuals miss s2 − 2 s3 + s2².
+        variance = events @ (1 - s2)
+        missed = events @ (s2 - 2 * s3 + s2**2)
+        return float(1 - missed / variance) if variance > 1e-9 * events.sum() else 1.0
 
     @cached_property
     def _parameters(self) -> Array:
+        """I⁻¹ U for each row: its influence on β."""
         return self.moments.scores() @ self.inverse
 
     def linearise(self, a: Array, times: Array | None) -> Linearisation:
-        own, model = self.moments, self.moments.model
-        risk, columns, each = model.risk, own.of_columns(a), np.arange(len(a))
-        weighted_x = model.x * model.weights[:, None]
-        if times is None:
-            scores = columns.scores()
-            slope = (a * model.weights[:, None]).T @ own.rows.expected_slope(own.steps)
-            return Linearisation(each, lambda rows: scores[rows, None], self._parameters, slope.T)
+        model = self.moments.model
+        of_a = self.moments.of_columns(a)
+        every_row = np.arange(len(a))
+        if times is not None:
+            slope = self._slope_at_events(of_a, times)
+            known = self._influence_paths(of_a, times)
+            return Linearisation(every_row, known, self._parameters, slope, model.x)
 
-        score = own.rows.risk_score[:, None]
-        count, centre = 1.0 * risk.event[:, None], risk.at_events(columns.steps.event_mean)
-        # Σ over events of w x (a − ā), up to each time: the part of the slope that no probe sees.
+        final = of_a.scores()  # ∫ (a − ā) dM
+        # −∂W/∂β = Σ w a ∂Λ̂/∂β
+        expected_slope = self.moments.rows.expected_slope(self.moments.steps)
+        slope = (a * model.weights[:, None]).T @ expected_slope
+        return Linearisation(every_row, lambda rows: final[rows, None], self._parameters, slope.T)
+
+    def _slope_at_events(self, of_a: RiskSetMoments, times: Array) -> Array:
+        """Σ w x (a − ā) over the events up to each time: the part of the slope that no probe sees."""
+        model = self.moments.model
+        risk = model.risk
         period = np.searchsorted(times, risk.times[risk.event_slots])
-        residuals, rows = columns.rows.schoenfeld(columns.steps), risk.event_rows
-        slope = np.array(
-            [scatter(period, len(times) + 1, x[rows], residuals)[:-1] for x in weighted_x.T]
-        )
-        count += score * model.add_at_ties(np.zeros_like(count), own.steps.tie_discount[:, None])
-        centre += score * model.add_at_ties(np.zeros_like(centre), columns.steps.tie_discount_slope)
-        martingale = RowPaths(risk, self.stratum, count, score, own.steps.hazard[:, None, None])
-        baseline = RowPaths(risk, self.stratum, centre, score, columns.steps.hazard_slope[:, None])
-        strata = np.arange(len(risk.strata))[:, None]
-        positions = np.broadcast_to(
-            risk.strata.search(risk.times, strata, times), (len(strata), len(times))
-        )
+        residuals = of_a.rows.schoenfeld(of_a.steps)
+        weighted_x = model.x[risk.event_rows] * model.weights[risk.event_rows, None]
+        # Events after the last time fall in a further period, which is dropped.
+        steps = [scatter(period, len(times) + 1, column, residuals)[:-1] for column in weighted_x.T]
+        return np.reshape(steps, (-1, len(times), residuals.shape[1])).cumsum(axis=1)
 
-        def known(rows: Array) -> Array:
-            paths = martingale.at(rows, positions) * a[rows, None]
-            paths -= baseline.at(rows, positions)
+    def _influence_paths(self, of_a: RiskSetMoments, times: Array) -> Callable[[Array], Array]:
+        """The function that gives ∫ (a − ā) dM = a M − ∫ ā dM for some rows, up to each time."""
+        model = self.moments.model
+        steps = self.moments.steps
+        risk = model.risk
+        a = of_a.model.x
+        r = self.moments.rows.risk_score[:, None]
+
+        # M = N − r Λ. A tied event gets its discount back at the moment that it leaves.
+        jump = 1.0 * risk.event[:, None]
+        jump += r * model.add_at_ties(np.zeros_like(jump), steps.tie_discount[:, None])
+        martingale = RowPaths(risk, self.stratum, jump, r, steps.hazard[:, None, None])
+
+        # ∫ ā dM = ā N − r ∫ ā dΛ
+        mean_jump = risk.at_events(of_a.steps.event_mean)
+        mean_jump += r * model.add_at_ties(np.zeros_like(mean_jump), of_a.steps.tie_discount_slope)
+        mean_integral = RowPaths(risk, self.stratum, mean_jump, r, of_a.steps.hazard_slope[:, None])
+
+        strata = np.arange(len(risk.strata))[:, None]
+        slots_passed = risk.strata.search(risk.times, strata, times)
+        slots_passed = np.broadcast_to(slots_passed, (len(strata), len(times)))
+
+        def influence(rows: Array) -> Array:
+            paths = martingale.at(rows, slots_passed) * a[rows, None]
+            paths -= mean_integral.at(rows, slots_passed)
             return paths
 
-        slope = slope.reshape(-1, len(times), a.shape[1]).cumsum(axis=1)
-        return Linearisation(each, known, self._parameters, slope, model.x)
+        return influence

@@ -1,167 +1,63 @@
-"""The partial likelihood under Breslow's and Efron's handling of ties.
-
-Efron's rule treats d tied events as d steps. At step j each tied row still counts with the share
-``1 − j/d``. Every quantity of such a slot then follows from its totals over the risk set and over
-the tied rows, and from a few sums over j. Breslow's rule is the case in which nothing is tied.
+"""Cox's partial likelihood, from the side of the rows.
 
 An evaluation has three stages: rows give totals at each slot, the totals give the baseline, and
 the baseline goes back to the rows. What rows give adds up over any partition of them, so the same
-stages serve a table in memory, blocks that stay in cache, and partitions on a cluster.
+stages serve a table in memory, blocks that stay in cache, and partitions on a cluster. The middle
+stage, with the handling of ties and the notation, is in steps.py.
+
+With δ the event indicator and e = w r ∫ Y dΛ a row's expected events, the score and information are
+
+    U = Σ (w δ − e) x,        I = Σ e x xᵀ − Σ D ⟨x̄ⱼ x̄ⱼᵀ⟩,
+
+so no matrix is formed at any slot. `cox` in tests/literal.py is the slow form, event by event.
+
+References
+----------
+Cox, D. R. (1972). Regression models and life-tables. Journal of the Royal Statistical Society B 34,
+187–220.
+
+Andersen, P. K. and Gill, R. D. (1982). Cox's regression model for counting processes: a large
+sample study. Annals of Statistics 10, 1100–1120.
+
+Therneau, T. M. and Grambsch, P. M. (2000). Modeling Survival Data: Extending the Cox Model. Springer.
 """
 
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from survproc.engine.arrays import Array, add_all, blocks, gram, running_count, scatter
+from survproc.engine.arrays import Array, add_all, blocks, ceil_divide, gram, scatter
 from survproc.engine.newton import Derivatives
 from survproc.engine.risksets import RiskSets
+from survproc.models.cox.steps import BaselineSteps, HazardIncrements, RiskSetTotals, SlotEvents
+
+_Total = TypeVar("_Total")
+
+# The values of x in one block of a `SplitLikelihood`.
+_BLOCK_CELLS = 1 << 19
 
 
-class RiskSetTotals(NamedTuple):
-    """Sums over rows: η of the events, and weighted risk scores at risk and among tied events.
+class SlotSums(NamedTuple):
+    """Totals over the risk set of each slot, and over the events of each tied slot."""
 
-    The last three are the same with x in place of η or of one, and may be left out.
-    """
-
-    event_eta: float
     at_risk: Array
-    tied: Array | None
-    event_x: Array | None = None
-    at_risk_x: Array | None = None
-    tied_x: Array | None = None
-
-
-@dataclass(frozen=True)
-class SlotEvents:
-    """The weight of events at each slot; and those slots that Efron's rule applies to, with counts."""
-
-    events: Array
     tied: Array
-    counts: Array
-
-    @classmethod
-    def of(cls, events: Array, counts: Array, *, efron: bool) -> "SlotEvents":
-        tied = np.flatnonzero(counts > 1 if efron else ())
-        return cls(events, tied, counts[tied].astype(np.intp))
-
-    @cached_property
-    def _runs(self) -> list[tuple[slice, Array, Array]]:
-        """Cache-sized runs of tied slots, each with where its slots' steps begin, and their j/d."""
-        starts, runs = running_count(self.counts), []
-        cuts = np.searchsorted(starts, np.arange(0, starts[-1], 1 << 15))
-        for low, high in pairwise(np.unique(np.append(cuts, len(self.counts)))):
-            counts, offsets = self.counts[low:high], starts[low:high] - starts[low]
-            f = (np.arange(counts.sum()) - np.repeat(offsets, counts)) / np.repeat(counts, counts)
-            runs.append((slice(low, high), offsets, f))
-        return runs
-
-    def __getstate__(self) -> dict[str, Array]:
-        return {"events": self.events, "tied": self.tied, "counts": self.counts}
-
-    def step_averages(self, share: Array, *, every: bool) -> Array:
-        """With f = j/d and u = 1/(1 − f share): the means of u and fu, then u², fu², f²u² and log u."""
-        sums = []
-        for run, offsets, f in self._runs:
-            u = 1 / (1 - f * np.repeat(share[run], self.counts[run]))
-            fu = f * u
-            terms = (u, fu, u * u, fu * u, fu * fu, np.log(u)) if every else (u, fu)
-            sums.append([np.add.reduceat(term, offsets) for term in terms])
-        return np.hstack(sums) / self.counts
 
 
-class BaselineSteps:
-    """The baseline at one value of the coefficients, for a risk score of one.
+class RowProducts(NamedTuple):
+    """The score, and the information before the means of the risk sets are taken out."""
 
-    Attributes
-    ----------
-    hazard : (slots,) its jumps.
-    tie_discount : (tied slots,) the part of a jump that a tied row escapes by leaving before the last step.
-    mean : (slots, p) the mean of x over the risk set, weighted by risk score, if x was summed.
-    """
+    score: Array
+    gross_information: Array
 
-    def __init__(
-        self, slots: SlotEvents, totals: RiskSetTotals, averages: Array | None = None
-    ) -> None:
-        self.slots, self.totals, tied = slots, totals, slots.tied
-        self.total = totals.at_risk
-        self.hazard = slots.events / self.total
-        self.averages = np.zeros((6, 0)) if averages is None else averages
-        if averages is None and totals.tied is not None:
-            self.averages = slots.step_averages(
-                totals.tied / self.total[tied], every=totals.event_x is not None
-            )
-        self.tie_discount = self.hazard[tied] * self.averages[1]
-        self.hazard[tied] *= self.averages[0]
-        if totals.at_risk_x is not None:
-            self.mean = np.divide(totals.at_risk_x, self.total[:, None], out=totals.at_risk_x)
-            # At step j the denominator is total / u and the mean is u (mean − f tied_mean).
-            self._tied_mean = (
-                self.mean[:0] if totals.tied_x is None else totals.tied_x / self.total[tied, None]
-            )
 
-    @property
-    def loglik(self) -> float:
-        events = self.slots.events
-        return float(
-            self.totals.event_eta
-            - events @ np.log(self.total)
-            + events[self.slots.tied] @ self.averages[5]
-        )
-
-    @property
-    def score(self) -> Array:
-        return self.totals.event_x - self.slots.events @ self.event_mean
-
-    def mean_squares(self, time_weight: Array | float = 1.0) -> Array:
-        """The sum over events of the outer product of the risk-set mean."""
-        tied, weights, (uu, fuu, ffuu) = (
-            self.slots.tied,
-            self.slots.events * time_weight,
-            self.averages[2:5],
-        )
-        at_ties = weights[tied]
-        weights[tied] *= uu
-        cross = gram(self.mean[tied], at_ties * fuu, self._tied_mean)
-        return gram(self.mean, weights) - cross - cross.T + gram(self._tied_mean, at_ties * ffuu)
-
-    def _blend(self, first: int) -> Array:
-        """At each tied slot, two successive step averages applied to the two means."""
-        of_mean, of_tied = self.averages[first : first + 2, :, None]
-        return of_mean * self.mean[self.slots.tied] - of_tied * self._tied_mean
-
-    @cached_property
-    def event_mean(self) -> Array:
-        """What x is expected to be for an event at each slot."""
-        if len(self.slots.tied) == 0:
-            return self.mean
-        mean = self.mean.copy()
-        mean[self.slots.tied] = self._blend(0)
-        return mean
-
-    @cached_property
-    def hazard_slope(self) -> Array:
-        """Minus the derivative of each jump with respect to the coefficients."""
-        tied, plain = self.slots.tied, (self.slots.events / self.total)[:, None]
-        slope = self.mean * plain
-        slope[tied] = self._blend(2) * plain[tied]
-        return slope
-
-    @cached_property
-    def tie_discount_slope(self) -> Array:
-        return self._blend(3) * (self.slots.events / self.total)[self.slots.tied, None]
-
-    @cached_property
-    def hazard_se(self) -> Array:
-        """The standard error of each jump, were the coefficients known."""
-        variance = self.slots.events.copy()
-        variance[self.slots.tied] *= self.averages[2]
-        return np.sqrt(variance) / self.total
+class _LatestRows(NamedTuple):
+    beta: Array
+    rows: "ScoredRows"
 
 
 @dataclass(frozen=True)
@@ -178,13 +74,23 @@ class PartialLikelihood:
     def build(
         cls, risk: RiskSets, x: Array, weights: Array, offset: Array, *, efron: bool
     ) -> "PartialLikelihood":
+        # An event is at slot last − 1.
         counts = np.bincount(risk.last.compress(risk.event), minlength=risk.size + 1)[1:]
         events = risk.sum_events(weights) if (weights != 1).any() else counts.astype(float)
         return cls(risk, x, weights, offset, SlotEvents.of(events, counts, efron=efron))
 
     def take(self, rows: slice) -> "PartialLikelihood":
-        parts = self.x[rows], self.weights[rows], self.offset[rows]
-        return PartialLikelihood(self.risk.take(rows), *parts, self.slots)
+        return PartialLikelihood(
+            self.risk.take(rows), self.x[rows], self.weights[rows], self.offset[rows], self.slots
+        )
+
+    def __call__(self, beta: Array) -> Derivatives:
+        return RiskSetMoments(self, beta).derivatives()
+
+    def score(self, beta: Array) -> Array:
+        rows = ScoredRows(self, beta)
+        steps = BaselineSteps(self.slots, rows.totals(means=False))
+        return rows.total_score(steps)
 
     @cached_property
     def event_weights(self) -> Array:
@@ -198,70 +104,80 @@ class PartialLikelihood:
     def has_weights(self) -> bool:
         return bool((self.weights != 1).any())
 
+    @property
+    def _first_tie_bin(self) -> int:
+        """The bins are the slots, then the spare, then one for the events of each tied slot."""
+        return self.risk.size + 1
+
     @cached_property
     def _bins(self) -> Array:
-        """Where each row leaves: its final slot, or for a tied event a bin beyond the spare."""
+        """Where each row leaves: its final slot, or for a tied event the bin of its tie."""
         # A fresh view of the rows, so that its two cached columns are freed with it.
-        risk, tied = self.risk.take(slice(None)), self.slots.tied
-        beyond = np.zeros(risk.size + 1, dtype=np.intp)
-        beyond[tied] = risk.size + 1 + np.arange(len(tied)) - tied
-        return risk.exit_bin + beyond[risk.event_bin] if len(tied) else risk.exit_bin
+        risk = self.risk.take(slice(None))
+        tied = self.slots.tied
+        if len(tied) == 0:
+            return risk.exit_bin
+        to_tie_bin = np.zeros(risk.size + 1, dtype=np.intp)
+        to_tie_bin[tied] = self._first_tie_bin + np.arange(len(tied)) - tied
+        return risk.exit_bin + to_tie_bin[risk.event_bin]
 
-    def sums(self, weights: Array, values: Array | None = None) -> tuple[Array, Array | None]:
-        """Totals over each risk set and over each slot's tied events, from one pass."""
-        size, tied = self.risk.size, self.slots.tied
-        leaving = scatter(self._bins, size + 1 + len(tied), weights, values)
-        leaving[tied] += leaving[size + 1 :]
-        return self.risk.accumulate(leaving[:size], weights, values), leaving[size + 1 :] if len(
-            tied
-        ) else None
+    def sums(self, weights: Array, values: Array | None = None) -> SlotSums:
+        """Totals of ``weights * values`` over risk sets and over ties, from one pass."""
+        tied = self.slots.tied
+        binned = scatter(self._bins, self._first_tie_bin + len(tied), weights, values)
+        leaving = binned[: self.risk.size]
+        tied_events = binned[self._first_tie_bin :]
+        leaving[tied] += tied_events
+        return SlotSums(self.risk.accumulate(leaving, weights, values), tied_events)
 
     def integral(self, increments: Array, tie_discount: Array, magnitude: Array) -> Array:
-        """Each row's total of the increments, less the tie_discount of its slot if it is a tied event."""
+        """Each row's total of the increments, less the discount of its slot if it is a tied event."""
         running = self.risk.running(increments)
-        table = (
-            np.concatenate([running, running[self.slots.tied] - tie_discount])
-            if len(tie_discount)
-            else running
-        )
-        totals = table.take(self._bins, axis=0)
-        redone = self.risk.subtract_before_entry(totals, running, increments, magnitude)
-        tied = redone[self._bins[redone] > self.risk.size]
-        totals[tied] -= tie_discount[self._bins[tied] - (self.risk.size + 1)]
+        at_bins = running
+        if len(tie_discount):
+            at_bins = np.concatenate([running, running[self.slots.tied] - tie_discount])
+        totals = at_bins.take(self._bins, axis=0)
+        resummed = self.risk.subtract_before_entry(totals, running, increments, magnitude)
+        # A row that was summed afresh has lost its discount.
+        tied_rows = resummed[self._bins[resummed] >= self._first_tie_bin]
+        totals[tied_rows] -= tie_discount[self._bins[tied_rows] - self._first_tie_bin]
         return totals
 
     def add_at_ties(self, out: Array, values: Array) -> Array:
         """Add to each tied event the value of its slot."""
         if len(values):
-            rows = np.flatnonzero(self._bins > self.risk.size)
-            out[rows] += values.take(self._bins[rows] - (self.risk.size + 1), axis=0)
+            rows = np.flatnonzero(self._bins >= self._first_tie_bin)
+            out[rows] += values.take(self._bins[rows] - self._first_tie_bin, axis=0)
         return out
 
     def unshifted(self, beta: Array) -> "ScoredRows":
         """The rows at these coefficients; the latest are kept, for the next stage to use again."""
-        latest = vars(self).get("_latest")
-        if latest is None or not np.array_equal(latest[0], beta):
-            # The copy has the same arrays, and keeps the rows from holding their holder.
-            _ = self._bins, self.event_weights, self.has_offset, self.has_weights
-            vars(self).pop("_latest", None)
-            latest = vars(self)["_latest"] = beta.copy(), ScoredRows(copy(self), beta, 0.0)
-        return latest[1]
-
-    def __call__(self, beta: Array) -> Derivatives:
-        return RiskSetMoments(self, beta).derivatives()
-
-    def score(self, beta: Array) -> Array:
-        rows = ScoredRows(self, beta)
-        return rows.products(
-            BaselineSteps(self.slots, rows.totals(means=False)), information=False
-        )[0]
+        cache = vars(self)
+        latest = cache.get("_latest")
+        if latest is not None and np.array_equal(latest.beta, beta):
+            return latest.rows
+        cache.pop("_latest", None)
+        # The rows get a shallow copy, since a cycle of references would delay the freeing of both.
+        # Whatever is cached before copying is shared with it.
+        _ = self._bins, self.event_weights, self.has_offset, self.has_weights
+        rows = ScoredRows(copy(self), beta, shift=0.0)
+        cache["_latest"] = _LatestRows(beta.copy(), rows)
+        return rows
 
 
 class ScoredRows:
-    """The rows at one value of the coefficients. ``risk_score`` is exp(η − shift)."""
+    """The rows at one value of the coefficients.
+
+    Attributes
+    ----------
+    shift : taken from every η against overflow; by default the largest.
+    risk_score : (rows,) r = exp(η − shift).
+    weighted : (rows,) w r.
+    """
 
     def __init__(self, model: PartialLikelihood, beta: Array, shift: float | None = None) -> None:
-        self.model, eta = model, model.x @ beta
+        self.model = model
+        eta = model.x @ beta
         if model.has_offset:
             eta += model.offset
         self.shift = eta.max() if shift is None else shift
@@ -269,141 +185,154 @@ class ScoredRows:
             eta -= self.shift
         self._event_eta = model.event_weights @ eta
         self.risk_score = np.exp(eta, out=eta)
-        self.weighted = model.weights * eta if model.has_weights else eta
-
-    def x_totals(self, x: Array) -> tuple[Array, Array, Array | None]:
-        return self.model.event_weights @ x, *self.model.sums(self.weighted, x)
+        self.weighted = model.weights * self.risk_score if model.has_weights else self.risk_score
 
     def totals(self, *, means: bool) -> RiskSetTotals:
-        of_x = self.x_totals(self.model.x) if means else ()
-        return RiskSetTotals(self._event_eta, *self.model.sums(self.weighted), *of_x)
+        """The first stage. The totals of x, which cost the most, are taken only for ``means``."""
+        sums = self.model.sums(self.weighted)
+        totals = RiskSetTotals(self._event_eta, sums.at_risk, sums.tied)
+        return self.with_totals_of(self.model.x, totals) if means else totals
 
-    def exposure(self, steps: Any, time_weight: Array | None = None) -> Array:
-        """Each row's integral of the baseline, with an optional factor at each slot."""
-        hazard, tie_discount = steps.hazard, steps.tie_discount
+    def with_totals_of(self, x: Array, totals: RiskSetTotals) -> RiskSetTotals:
+        """Complete ``totals`` with those of the columns x."""
+        event_x = self.model.event_weights @ x
+        sums = self.model.sums(self.weighted, x)
+        return totals._replace(event_x=event_x, at_risk_x=sums.at_risk, tied_x=sums.tied)
+
+    def exposure(
+        self, steps: BaselineSteps | HazardIncrements, time_weight: Array | None = None
+    ) -> Array:
+        """∫ g Y dΛ for each row, where g is ``time_weight`` at each slot, or one."""
+        hazard = steps.hazard
+        tie_discount = steps.tie_discount
         if time_weight is not None:
-            hazard, tie_discount = (
-                hazard * time_weight,
-                tie_discount * time_weight[self.model.slots.tied],
-            )
-        return self.model.integral(hazard, tie_discount, steps.hazard)
+            hazard = hazard * time_weight
+            tie_discount = tie_discount * time_weight[self.model.slots.tied]
+        return self.model.integral(hazard, tie_discount, magnitude=steps.hazard)
+
+    def total_score(self, steps: BaselineSteps | HazardIncrements) -> Array:
+        """U = Σ (w δ − e) x."""
+        expected = self.weighted * self.exposure(steps)
+        return (self.model.event_weights - expected) @ self.model.x
 
     def products(
-        self, steps: Any, time_weight: Array | None = None, *, information: bool = True
-    ) -> tuple[Array, Any]:
-        """The score, and the gross information: the Gram matrix of x weighted by expected events."""
-        model, expected = self.model, self.weighted * self.exposure(steps, time_weight)
-        observed = (
-            model.event_weights
-            if time_weight is None
-            else model.weights * model.risk.at_events(time_weight)
-        )
-        score = (observed - expected) @ model.x
-        return score, gram(model.x, expected) if information else None
+        self, steps: BaselineSteps | HazardIncrements, time_weight: Array | None = None
+    ) -> RowProducts:
+        """Σ (w δ − e) x and Σ e x xᵀ, with events at each slot counted ``time_weight`` times."""
+        model = self.model
+        expected = self.weighted * self.exposure(steps, time_weight)
+        if time_weight is None:
+            observed = model.event_weights
+        else:
+            observed = model.weights * model.risk.at_events(time_weight)
+        return RowProducts((observed - expected) @ model.x, gram(model.x, expected))
 
     def expected_slope(self, steps: BaselineSteps, time_weight: Array | None = None) -> Array:
         """The derivative of each row's expected events, with the baseline following along."""
         model = self.model
-        factor = np.ones((model.risk.size, 1)) if time_weight is None else time_weight[:, None]
+        g = np.ones((model.risk.size, 1)) if time_weight is None else time_weight[:, None]
+        # r ∫ g Y (x − x̄) dΛ = r (x ∫ g Y dΛ − ∫ g Y x̄ dΛ)
         slope = model.x * self.exposure(steps, time_weight)[:, None]
-        tie_discount = steps.tie_discount_slope * factor[model.slots.tied]
-        slope -= model.integral(steps.hazard_slope * factor, tie_discount, steps.hazard)
+        tie_discount = steps.tie_discount_slope * g[model.slots.tied]
+        slope -= model.integral(steps.hazard_slope * g, tie_discount, magnitude=steps.hazard)
         slope *= self.risk_score[:, None]
         return slope
 
     def schoenfeld(self, steps: BaselineSteps) -> Array:
-        """x less its expectation, for each event in row order."""
+        """Schoenfeld's residual x − x̄ for each event, in row order."""
         risk = self.model.risk
-        return self.model.x.take(risk.event_rows, axis=0) - steps.event_mean.take(
-            risk.event_slots, axis=0
-        )
+        x = self.model.x
+        return x.take(risk.event_rows, axis=0) - steps.event_mean.take(risk.event_slots, axis=0)
 
     def scores(self, steps: BaselineSteps, time_weight: Array | None = None) -> Array:
-        """Each row's share of the score, before weighting, with an optional factor at each slot."""
-        risk, scores = self.model.risk, self.expected_slope(steps, time_weight)
-        residuals = self.model.x * risk.event[:, None] - risk.at_events(steps.event_mean)
+        """The score residual ∫ g (x − x̄) dM of each row: its share of U, before weighting."""
+        risk = self.model.risk
+        # dM = dN − Y r dΛ
+        compensator = self.expected_slope(steps, time_weight)
+        at_event = self.model.x * risk.event[:, None] - risk.at_events(steps.event_mean)
         if time_weight is not None:
-            residuals *= risk.at_events(time_weight)[:, None]
-        return np.subtract(residuals, scores, out=scores)
+            at_event *= risk.at_events(time_weight)[:, None]
+        return np.subtract(at_event, compensator, out=compensator)
+
+
+def _derivatives(steps: BaselineSteps, products: RowProducts) -> Derivatives:
+    # I = Σ e x xᵀ − Σ D ⟨x̄ⱼ x̄ⱼᵀ⟩
+    information = products.gross_information - steps.mean_squares()
+    return Derivatives(steps.loglik, products.score, information)
 
 
 class RiskSetMoments:
     """All the rows together with the baseline that they give."""
 
     def __init__(self, model: PartialLikelihood, beta: Array) -> None:
-        self.model, self.rows = model, ScoredRows(model, beta)
+        self.model = model
+        self.rows = ScoredRows(model, beta)
         self.steps = BaselineSteps(model.slots, self.rows.totals(means=True))
 
     def of_columns(self, columns: Array) -> "RiskSetMoments":
         """The same risk sets, with means and slopes taken of other columns than x."""
         other = copy(self)
+        other.model = replace(self.model, x=columns)
         other.rows = copy(self.rows)
-        other.model = other.rows.model = replace(self.model, x=columns)
-        totals = RiskSetTotals(*self.steps.totals[:3], *self.rows.x_totals(columns))
+        other.rows.model = other.model
+        totals = self.rows.with_totals_of(columns, self.steps.totals)
         other.steps = BaselineSteps(self.model.slots, totals, self.steps.averages)
         return other
 
     def derivatives(self) -> Derivatives:
-        score, gross = self.rows.products(self.steps)
-        return Derivatives(self.steps.loglik, score, gross - self.steps.mean_squares())
+        return _derivatives(self.steps, self.rows.products(self.steps))
 
     def expected(self) -> Array:
+        """r ∫ Y dΛ: each row's expected events, before weighting."""
         return self.rows.risk_score * self.rows.exposure(self.steps)
 
     def scores(self, time_weight: Array | None = None) -> Array:
         return self.rows.scores(self.steps, time_weight)
 
 
-class HazardIncrements(NamedTuple):
-    """As much of `BaselineSteps` as rows need for their expected events."""
+class SumOverRows(Protocol):
+    """Applies a function to each part of the rows, and totals the results as `add_all` does."""
 
-    hazard: Array
-    tie_discount: Array
+    def __call__(self, function: Callable[[PartialLikelihood], _Total], /) -> _Total: ...
 
 
 @dataclass(frozen=True)
 class SplitLikelihood:
-    """The same likelihood with its rows in parts; ``over_rows`` adds a function up over them.
+    """The same likelihood with its rows in parts.
 
     No part knows the largest η, so there is no shift: centred covariates leave room for ±700.
     """
 
     slots: SlotEvents
-    over_rows: Callable[[Callable[[PartialLikelihood], Any]], Any]
+    over_rows: SumOverRows
 
     @classmethod
     def in_blocks(cls, model: PartialLikelihood) -> "SplitLikelihood | None":
         """Blocks that stay in cache, if the slots are few enough for each to have its own totals."""
-        (rows, width), risk = model.x.shape, model.risk
-        size = max((1 << 19) // max(width, 8), 8 * risk.size)
-        if rows < 2 * size:
+        rows, width = model.x.shape
+        fewest_rows = max(_BLOCK_CELLS // max(width, 8), 8 * model.risk.size)
+        n_parts = rows // fewest_rows
+        if n_parts < 2:
             return None
-        parts = [model.take(part) for part in blocks(rows, 1, -(-rows // (rows // size)))]
+        parts = [model.take(part) for part in blocks(rows, 1, ceil_divide(rows, n_parts))]
         return cls(model.slots, lambda function: add_all(map(function, parts)))
 
     def steps(self, beta: Array, *, means: bool = True) -> BaselineSteps:
-        return BaselineSteps(
-            self.slots,
-            RiskSetTotals(*self.over_rows(lambda part: part.unshifted(beta).totals(means=means))),
-        )
+        totals = self.over_rows(lambda part: part.unshifted(beta).totals(means=means))
+        return BaselineSteps(self.slots, totals)
 
     def products(
-        self,
-        beta: Array,
-        steps: BaselineSteps,
-        time_weight: Array | None = None,
-        *,
-        information: bool = True,
-    ) -> tuple[Array, Any]:
+        self, beta: Array, steps: BaselineSteps, time_weight: Array | None = None
+    ) -> RowProducts:
+        # Only the jumps travel to the parts, which may be on other machines.
         jumps = HazardIncrements(steps.hazard, steps.tie_discount)
-        return self.over_rows(
-            lambda part: part.unshifted(beta).products(jumps, time_weight, information=information)
-        )
+        return self.over_rows(lambda part: part.unshifted(beta).products(jumps, time_weight))
 
     def __call__(self, beta: Array) -> Derivatives:
         steps = self.steps(beta)
-        score, gross = self.products(beta, steps)
-        return Derivatives(steps.loglik, score, gross - steps.mean_squares())
+        return _derivatives(steps, self.products(beta, steps))
 
     def score(self, beta: Array) -> Array:
-        return self.products(beta, self.steps(beta, means=False), information=False)[0]
+        steps = self.steps(beta, means=False)
+        jumps = HazardIncrements(steps.hazard, steps.tie_discount)
+        return self.over_rows(lambda part: part.unshifted(beta).total_score(jumps))

@@ -1,21 +1,32 @@
 """Weighted log-rank tests: observed minus expected events in each group, summed over time."""
 
 import itertools
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from survproc.data.reading import read_sample
+from survproc.data.groups import Groups
+from survproc.data.partitions import Partitions
 from survproc.data.sample import Sample
-from survproc.data.tables import is_dask
+from survproc.data.source import RowSource
 from survproc.data.values import number_list, one_number
 from survproc.engine.arrays import Array, gram, scatter
 from survproc.engine.linalg import independent_columns, quadratic_form
+from survproc.engine.product_limit import product_limit
 from survproc.engine.risksets import RiskSets, tied_draws
-from survproc.errors import DataError, check_alpha, check_choice
-from survproc.results.hypothesis import HypothesisTest, chi_squared_table, chi_squared_test
+from survproc.engine.sandwich import meat
+from survproc.engine.segments import Segments
+from survproc.errors import DataError, check_choice
+from survproc.models.nonparametric.counts import EVENT, EVENT_AND_HANDOVER, EXITS, Flows
+from survproc.results.hypothesis import (
+    HypothesisTest,
+    chi_squared_pvalue,
+    chi_squared_table,
+    hypothesis_test,
+)
 
 WEIGHTINGS = {
     "logrank": "Log-rank",
@@ -23,7 +34,6 @@ WEIGHTINGS = {
     "tarone-ware": "Tarone–Ware",
     "fleming-harrington": "Fleming–Harrington",
 }
-ADJUSTMENTS = ("holm", "bonferroni", "sidak", "hommel", "fdr_bh", "fdr_by", "none")
 _MAX_GROUPS = 1000
 
 
@@ -50,18 +60,19 @@ class Weighting:
         powers = f"({self.rho:g}, {self.gamma:g})" if self.name == "fleming-harrington" else ""
         return f"{WEIGHTINGS[self.name]}{powers} test"
 
-    def at(self, risk: RiskSets, at_risk: Array, hazard: Array) -> Array:
+    def at(self, strata: Segments, at_risk: Array, hazard: Array) -> Array:
+        """The weight of each event time."""
         if self.name != "fleming-harrington":
             return at_risk ** {"logrank": 0.0, "gehan": 1.0, "tarone-ware": 0.5}[self.name]
-        with np.errstate(divide="ignore"):
-            survival = np.exp(risk.strata.cumsum(np.log1p(-np.minimum(hazard, 1.0))))
-        before = risk.strata.previous(survival, 1.0)
+        before = strata.previous(
+            product_limit(hazard, strata), 1.0
+        )  # S(t−), pooled over the groups
         return before**self.rho * (1 - before) ** self.gamma
 
 
 @dataclass(frozen=True)
 class PooledHazard:
-    """What the groups would do at each slot if they shared one hazard."""
+    """What the groups would do at each slot if they shared one hazard. ``share`` is n_g / n."""
 
     at_risk: Array
     events: Array
@@ -71,227 +82,168 @@ class PooledHazard:
 
     @classmethod
     def of(
-        cls, risk: RiskSets, group: Array, weights: Array, weighting: Weighting
+        cls, strata: Segments, at_risk: Array, events: Array, weighting: Weighting
     ) -> "PooledHazard":
-        k = group.max() + 1
-        by_group = np.column_stack(
-            [risk.take(group == g).sum(weights[group == g]) for g in range(k)]
-        )
-        at_risk, events = by_group.sum(axis=1), risk.sum_events(weights)
-        time_weight = weighting.at(risk, at_risk, events / at_risk)
-        observed = scatter(group, k, weights * risk.at_events(time_weight))
-        return cls(at_risk, events, by_group / at_risk[:, None], time_weight, observed)
+        """From the weight at risk and failing, each of shape (slots, groups)."""
+        n = at_risk.sum(axis=1)
+        d = events.sum(axis=1)
+        weight = weighting.at(strata, n, d / n)
+        return cls(n, d, at_risk / n[:, None], weight, weight @ events)  # O_g = Σ W d_g
 
     def expected(self, power: int = 1) -> Array:
-        """With power 2 it is the size of the variance before any cancellation."""
+        """E_g = Σ W d n_g / n. With power 2 it is the size of the variance before any cancellation."""
         return (self.time_weight**power * self.events) @ self.share
 
     def hypergeometric(self) -> Array:
+        """V_gh = Σ W² d (n − d) / (n − 1) (δ_gh s_g − s_g s_h), with s the shares."""
         spread = self.time_weight**2 * tied_draws(self.at_risk, self.events)
         return np.diag(spread @ self.share) - gram(self.share, spread)
 
-    def sandwich(self, risk: RiskSets, group: Array, weights: Array, units: Array) -> Array:
+    def robust_share(self, risk: RiskSets, group: Array, weights: Array, units: Array) -> Array:
         """The share of these rows, which hold whole units, in the robust covariance."""
-        hazard, shares = self.events / self.at_risk, self.time_weight[:, None] * self.share
+        # A row's score for group g is ∫ W (1(it is in g) − s_g) dM, with dM = dN − Y d/n.
+        hazard = self.events / self.at_risk
+        shares = self.time_weight[:, None] * self.share
         scores = risk.integrate(hazard[:, None] * shares) - risk.at_events(shares)
-        scores[np.arange(len(group)), group] += risk.at_events(self.time_weight) - risk.integrate(
-            self.time_weight * hazard
-        )
-        totals = scatter(units, units.max() + 1, weights, scores)
-        return totals.T @ totals
+        own = risk.at_events(self.time_weight) - risk.integrate(self.time_weight * hazard)
+        scores[np.arange(len(group)), group] += own
+        return meat(scatter(units, units.max() + 1, weights, scores))
 
 
-def _compare(
+def _compare_rows(
     sample: Sample, rows: Array, group: Array, weighting: Weighting, robust: bool
 ) -> tuple[PooledHazard, Array]:
     """The expectation for some rows, and the covariance of observed minus expected."""
-    weights, event = sample.weights[rows], sample.response.event[rows]
-    risk = RiskSets.build(sample.grid.take(rows), event, sample.stratum[rows], sample.n_strata)
-    pooled = PooledHazard.of(risk, group, weights, weighting)
-    return pooled, pooled.sandwich(
-        risk, group, weights, sample.unit_codes[rows]
-    ) if robust else pooled.hypergeometric()
+    weights = sample.weights[rows]
+    risk = RiskSets.build(
+        sample.grid.take(rows), sample.response.event[rows], sample.stratum[rows], sample.n_strata
+    )
+    members = [(risk.take(group == g), weights[group == g]) for g in range(group.max() + 1)]
+    at_risk = np.column_stack([own.sum(own_weights) for own, own_weights in members])
+    events = np.column_stack([own.sum_events(own_weights) for own, own_weights in members])
+    pooled = PooledHazard.of(risk.strata, at_risk, events, weighting)
+    if robust:
+        return pooled, pooled.robust_share(risk, group, weights, sample.unit_codes[rows])
+    return pooled, pooled.hypergeometric()
+
+
+def _compare_partitions(
+    partitions: Partitions, n_groups: int, weighting: Weighting, robust: bool
+) -> tuple[PooledHazard, Array, Array]:
+    """The same for a Dask table, and the number of rows in each group."""
+    flows = Flows.of(partitions)
+    n_strata = partitions.n_strata
+    group, stratum = np.divmod(flows.cell, n_strata)
+    event = flows.making(EVENT, EVENT_AND_HANDOVER)
+    keys = flows.slot_keys(stratum, event)
+    at_risk = np.column_stack(
+        [flows.present(keys, stratum, n_strata, group == g) for g in range(n_groups)]
+    )
+    events = np.column_stack(
+        [flows.at_slots(keys, stratum, event & (group == g)) for g in range(n_groups)]
+    )
+    strata = Segments.from_codes(keys // len(flows.times), n_strata)
+    pooled = PooledHazard.of(strata, at_risk, events, weighting)
+
+    def share(sample: Sample) -> Array:
+        risk = RiskSets.on_slots(keys, sample.grid, sample.response.event, sample.stratum, n_strata)
+        return pooled.robust_share(
+            risk, cast(Groups, sample.groups).codes, sample.weights, sample.unit_codes
+        )
+
+    covariance = partitions.total(share, "units") if robust else pooled.hypergeometric()
+    return (
+        pooled,
+        covariance,
+        scatter(group, n_groups, flows.rows * flows.making(*EXITS)).astype(np.intp),
+    )
 
 
 def _statistic(pooled: PooledHazard, covariance: Array, contrast: Array) -> tuple[float, int]:
-    difference, covariance = (
-        contrast @ (pooled.observed - pooled.expected()),
-        contrast @ covariance @ contrast.T,
-    )
+    """(O − E)' V⁻ (O − E) for these contrasts of the groups, and its degrees of freedom."""
+    difference = contrast @ (pooled.observed - pooled.expected())
+    variance = contrast @ covariance @ contrast.T
     # A group that never shares a risk set with another has a variance of mere rounding noise.
-    keep = independent_columns(
-        covariance, contrast**2 @ pooled.expected(2) * min(pooled.events.mean(), 1)
-    )
-    return quadratic_form(difference[keep], covariance[np.ix_(keep, keep)])
+    gross = contrast**2 @ pooled.expected(2) * min(pooled.events.mean(), 1)
+    keep = independent_columns(variance, gross)
+    return quadratic_form(difference[keep], variance[np.ix_(keep, keep)])
 
 
-def group_codes(sample: Sample) -> tuple[Array, list[str]]:
-    sample.refuse_offset("a log-rank test")
-    groups = sample.groups
+def _groups_to_compare(source: RowSource) -> Groups:
+    source.refuse_offset("a log-rank test")
+    groups = source.groups
     if groups is None or not 2 <= len(groups) <= _MAX_GROUPS:
         raise DataError(
             f"A log-rank test compares 2 to {_MAX_GROUPS} groups, as in Surv(time, event) ~ group, "
             f"but the right side gives {len(groups or [0]):,}. For a measurement use sp.cox."
         )
-    sample.require_events("a log-rank test")
-    return groups.codes, groups.labels
+    source.require_events("a log-rank test")
+    return groups
 
 
-def _trend_scores(sample: Sample, trend: Any, k: int) -> Array:
-    assert sample.groups is not None
+def _trend_scores(groups: Groups, trend: ArrayLike) -> Array:
     if trend is True:
-        numeric = len(sample.groups.names) == 1 and sample.groups.index.dtype.kind in "iuf"
-        trend = sample.groups.index if numeric else np.arange(k)
+        numeric = len(groups.names) == 1 and groups.index.dtype.kind in "iuf"
+        trend = groups.index if numeric else np.arange(len(groups))
     scores = number_list("trend", trend)
-    if len(scores) != k or not 0 < np.ptp(scores) < np.inf:
-        raise DataError(f"trend must be True, or {k} scores, one per group and not all equal.")
+    if len(scores) != len(groups) or not 0 < np.ptp(scores) < np.inf:
+        raise DataError(
+            f"trend must be True, or {len(groups)} scores, one per group and not all equal."
+        )
     return scores - scores.mean()
 
 
-def logrank(
-    formula: str,
-    data: Any,
-    *,
-    weighting: str = "logrank",
-    rho: float | None = None,
-    gamma: float | None = None,
-    trend: Any = False,
-    weights: Any = None,
-    id: Any = None,
-    cluster: Any = None,
-    robust: bool | None = None,
-    missing: str = "drop",
-    time_unit: str | None = None,
-    timefix: bool = True,
-    alpha: float = 0.05,
-) -> HypothesisTest:
-    """Test whether groups share one hazard, within ``strata()`` if the formula has any.
-
-    Parameters
-    ----------
-    formula, data, weights, id, cluster, missing, time_unit, timefix
-        See `counting_process`.
-    weighting : {"logrank", "gehan", "tarone-ware", "fleming-harrington"}
-        Weight each event time by 1, the number at risk, its square root, or
-        ``S(t-)**rho * (1 - S(t-))**gamma``.
-    rho, gamma : float, optional
-        Giving either selects Fleming–Harrington weights, with 0 for the other. With neither,
-        those weights have rho 1.
-    trend : bool or list of numbers
-        Test for a trend along these scores. True takes the groups' values if they are numbers,
-        and otherwise their order.
-    robust : bool, optional
-        Use the sandwich variance. The default is to do so for clusters, fractional weights, or
-        ids with several events.
-    alpha : float
-        The level at which the summary gives its verdict.
-
-    Returns
-    -------
-    HypothesisTest
-        Its table has each group's rows and its weighted observed and expected events.
-
-    Examples
-    --------
-    >>> import survproc as sp
-    >>> test = sp.logrank("Surv(time, status) ~ sex", sp.datasets.load("lung"))
-    >>> round(test.statistic, 3), test.df
-    (10.327, 1)
-    """
-    scheme = Weighting.of(weighting, rho, gamma)
-    check_alpha(alpha)
-    options = weights, id, cluster, missing, time_unit, timefix
-    if is_dask(data):
-        from survproc.distributed.curves import partitioned_logrank
-
-        test = partitioned_logrank(formula, data, options, scheme, trend, robust)
-    else:
-        sample = read_sample(formula, data, "groups", *options)
-        group, robust = group_codes(sample)[0], sample.wants_robust(robust)
-        found = _compare(sample, np.arange(len(sample)), group, scheme, robust)
-        test = logrank_result(sample, *found, np.bincount(group), scheme, trend, robust)
-    verdict = "The groups differ" if test.pvalue <= alpha else "No difference is shown"
-    return replace(test, _notes=(f"{verdict} at the {100 * alpha:g}% level.",))
-
-
-def logrank_result(
-    sample: Sample,
-    pooled: PooledHazard,
-    covariance: Array,
-    rows: Array,
-    scheme: Weighting,
-    trend: Any,
+def logrank_test(
+    source: Sample | Partitions,
+    weighting: Weighting,
+    trend: ArrayLike | None,
     robust: bool,
+    alpha: float,
 ) -> HypothesisTest:
-    assert sample.groups is not None
-    labels = sample.groups.labels
-    columns = {"rows": rows, "observed": pooled.observed, "expected": pooled.expected()}
-    table = pd.DataFrame(columns, pd.Index(labels, name="group"))
-    title, contrast = scheme.title, np.eye(len(labels))
+    groups = _groups_to_compare(source)
+    if isinstance(source, Partitions):
+        pooled, covariance, rows = _compare_partitions(source, len(groups), weighting, robust)
+    else:
+        pooled, covariance = _compare_rows(
+            source, np.arange(len(source)), groups.codes, weighting, robust
+        )
+        rows = np.bincount(groups.codes)
+
+    title = weighting.title
+    contrast = np.eye(len(groups))
     if trend is not False and trend is not None:
-        title, contrast = f"{title} for trend", _trend_scores(sample, trend, len(labels))[None, :]
+        title += " for trend"
+        contrast = _trend_scores(groups, trend)[None, :]
     statistic, df = _statistic(pooled, covariance, contrast)
     if df == 0:
         raise DataError(
             "The groups cannot be compared: no event occurs while two of them are at risk in one "
             "stratum and someone survives it. Check the strata and the entry times."
         )
-    return chi_squared_test(title, statistic, df, table, sample.facts(robust))
+    pvalue = float(chi_squared_pvalue(statistic, df))
+    columns = {"rows": rows, "observed": pooled.observed, "expected": pooled.expected()}
+    table = pd.DataFrame(columns, pd.Index(groups.labels, name="group"))
+    verdict = "The groups differ" if pvalue <= alpha else "No difference is shown"
+    return hypothesis_test(
+        title,
+        statistic,
+        pvalue,
+        table,
+        df=df,
+        facts=source.facts(robust),
+        notes=[f"{verdict} at the {100 * alpha:g}% level."],
+    )
 
 
-def pairwise_logrank(
-    formula: str,
-    data: Any,
-    *,
-    adjust: str = "holm",
-    weighting: str = "logrank",
-    rho: float | None = None,
-    gamma: float | None = None,
-    weights: Any = None,
-    id: Any = None,
-    cluster: Any = None,
-    robust: bool | None = None,
-    missing: str = "drop",
-    time_unit: str | None = None,
-    timefix: bool = True,
-) -> pd.DataFrame:
-    """Compare every two groups by a log-rank test on their own rows.
-
-    Parameters
-    ----------
-    adjust : {"holm", "bonferroni", "sidak", "hommel", "fdr_bh", "fdr_by", "none"}
-        The adjustment for the number of pairs. The other options are those of `logrank`.
-
-    Returns
-    -------
-    DataFrame
-        first, second, statistic, df, pvalue, adjusted_pvalue. A pair that is never at risk
-        together at an event has 0 degrees of freedom and a p-value of 1.
-
-    Examples
-    --------
-    >>> import survproc as sp
-    >>> sp.pairwise_logrank("Surv(time, status) ~ celltype", sp.datasets.load("veteran")).shape
-    (6, 6)
-    """
-    check_choice("adjust", adjust, ADJUSTMENTS)
-    scheme = Weighting.of(weighting, rho, gamma)
-    sample = read_sample(formula, data, "groups", weights, id, cluster, missing, time_unit, timefix)
-    (group, labels), robust = group_codes(sample), sample.wants_robust(robust)
-    tests, pairs = {}, list(itertools.combinations(range(len(labels)), 2))
+def pairwise_tests(sample: Sample, weighting: Weighting, robust: bool) -> pd.DataFrame:
+    groups = _groups_to_compare(sample)
+    labels = groups.labels
+    pairs = list(itertools.combinations(range(len(groups)), 2))
+    tests = {}
     for first, second in pairs:
-        rows = np.flatnonzero((group == first) | (group == second))
-        found = _compare(sample, rows, (group[rows] == second).astype(np.intp), scheme, robust)
-        tests[f"{first} {second}"] = _statistic(*found, np.eye(2))
+        rows = np.flatnonzero((groups.codes == first) | (groups.codes == second))
+        is_second = (groups.codes[rows] == second).astype(np.intp)
+        pooled, covariance = _compare_rows(sample, rows, is_second, weighting, robust)
+        tests[f"{first} {second}"] = _statistic(pooled, covariance, np.eye(2))
     names = pd.DataFrame([(labels[a], labels[b]) for a, b in pairs], columns=["first", "second"])
-    table = names.join(chi_squared_table(tests).reset_index(drop=True))
-    return table.assign(adjusted_pvalue=adjust_pvalues(table["pvalue"].to_numpy(), adjust))
-
-
-def adjust_pvalues(pvalues: Array, method: str) -> Array:
-    if method == "none":
-        return pvalues
-    from statsmodels.stats.multitest import multipletests
-
-    with np.errstate(divide="ignore"):
-        return multipletests(pvalues, method=method)[1]
+    return names.join(chi_squared_table(tests).reset_index(drop=True))

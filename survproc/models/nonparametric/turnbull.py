@@ -6,22 +6,22 @@ the conditions for a maximum: equal to the total weight where there is mass, and
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Self
 
 import numpy as np
 from scipy import linalg, sparse
 
-from survproc.data.reading import read_sample
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, ratio, running_count, scatter
 from survproc.engine.linalg import matrix_root, positive_inverse
+from survproc.engine.sandwich import sandwich
 from survproc.engine.segments import Segments
-from survproc.errors import DataError, check_alpha, check_choice
-from survproc.models.aft.outcomes import bounds
-from survproc.models.nonparametric.product_limit import curve_groups
-from survproc.results.curves import Curves
-from survproc.results.intervals import CONF_TYPES
-from survproc.results.regression import report
+from survproc.errors import DataError
+from survproc.models.nonparametric.counts import curve_groups
+from survproc.results.curve_set import CurveSet
+from survproc.results.jumps import Errors
+from survproc.results.notes import report
+from survproc.storage.state import Fields, State
 
 _TOLERANCE = 1e-10
 _MAX_ITER = 20_000
@@ -87,13 +87,15 @@ def _covariance(
     cov = positive_inverse((scores.T @ weighted).toarray())
     if sample_units is not None:
         totals = sparse.csr_array((np.ones(len(rows)), (sample_units, rows))) @ weighted
-        cov = cov @ (totals.T @ totals).toarray() @ cov
+        cov = sandwich(cov, (totals.T @ totals).toarray())
     return np.pad(cov, (0, 1))
 
 
 @dataclass(frozen=True)
-class CorrelatedJumps:
+class CorrelatedJumps(Errors):
     """``root @ root.T`` is the covariance of −log survival at the points."""
+
+    kind = "correlated jumps"
 
     points: Segments
     root: Array
@@ -105,14 +107,22 @@ class CorrelatedJumps:
     def paths(self, curve: int, points: Array) -> Array:
         return self.root[points].T
 
+    def state(self, *, rows: bool) -> State:
+        return {"points": self.points.offsets, "root": self.root}
 
-def turnbull_curves(sample: Sample, conf_type: str, alpha: float, robust: bool = False) -> Curves:
+    @classmethod
+    def from_state(cls, fields: Fields) -> Self:
+        root = fields.floats("root", None, None)
+        return cls(fields.segments("points", len(root)), root)
+
+
+def turnbull_curves(sample: Sample, conf_type: str, alpha: float, robust: bool = False) -> CurveSet:
     sample.refuse_offset("Turnbull's estimate")
     if sample.response.start is not None and sample.response.start.any():
         raise DataError(
             "Turnbull's estimate takes no delayed entry. Use sp.kaplan_meier or sp.aft."
         )
-    groups, (lower, upper) = curve_groups(sample), bounds(sample, log_time=False)
+    groups, (lower, upper) = curve_groups(sample), sample.event_bounds(log_time=False)
     labels = ["all"] if groups is None else groups.labels
     parts: list[tuple[Array, Array, Array]] = []
     covariances, ends, loglik, worst = [], [], 0.0, 0.0
@@ -155,53 +165,20 @@ def turnbull_curves(sample: Sample, conf_type: str, alpha: float, robust: bool =
     facts += report(
         f"Turnbull's iteration stopped {worst:.1g} short of a maximum." if worst > 1e-6 else None
     )
-    return Curves(
+    return CurveSet(
         alpha=alpha,
         conf_type=conf_type,
-        _title="Turnbull estimate",
-        _quantity="Survival probability",
-        _kind="survival",
-        _labels=labels,
-        _points=points,
-        _time=time,
-        _estimate=survival,
-        _se=se,
-        _end=np.array(ends),
-        _errors=errors,
-        _facts=tuple(facts),
-        _time_unit=sample.response.time_unit,
-        _counts={"since": np.maximum(since, 0.0)},
+        title="Turnbull estimate",
+        quantity="Survival probability",
+        shape="survival",
+        labels=labels,
+        points=points,
+        time=time,
+        estimate=survival,
+        se=se,
+        end=np.array(ends),
+        errors=errors,
+        facts=tuple(facts),
+        time_unit=sample.response.time_unit,
+        counts={"since": np.maximum(since, 0.0)},
     )
-
-
-def turnbull(
-    formula: str,
-    data: Any,
-    *,
-    conf_type: str = "log",
-    weights: Any = None,
-    id: Any = None,
-    cluster: Any = None,
-    robust: bool | None = None,
-    missing: str = "drop",
-    time_unit: str | None = None,
-    timefix: bool = True,
-    alpha: float = 0.05,
-) -> Curves:
-    """Estimate survival curves from ``Interval(lower, upper)`` data.
-
-    The options are those of `kaplan_meier`. Each drop is known only to happen somewhere between
-    the columns ``since`` and ``time`` of ``to_frame()``, and is drawn at the later. The errors
-    suit a fixed schedule of inspections; if everyone has times of their own they are only a guide.
-
-    Examples
-    --------
-    >>> import survproc as sp
-    >>> data = {"lower": [0, 0, 2, 4], "upper": [1, 3, 4, None]}
-    >>> sp.turnbull("Interval(lower, upper) ~ 1", data).at([1, 3])["estimate"].round(3).tolist()
-    [0.625, 0.25]
-    """
-    check_choice("conf_type", conf_type, CONF_TYPES)
-    check_alpha(alpha)
-    sample = read_sample(formula, data, "groups", weights, id, cluster, missing, time_unit, timefix)
-    return turnbull_curves(sample, conf_type, alpha, sample.wants_robust(robust))

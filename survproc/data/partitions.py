@@ -1,0 +1,217 @@
+"""A Dask DataFrame as a source of rows, read one partition at a time.
+
+A first pass checks every row and brings back a *pilot*: some random rows, and one for each level
+and stratum. The ordinary reader fixes the coding on the pilot, and each later pass reads every
+partition with that coding and adds up a function of it. No state lives on a worker, so a pass
+survives the loss of one.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from survproc.data.reading import Coding, DataOptions, NoRows, Request, Role, read_sample
+from survproc.data.sample import Sample
+from survproc.data.source import RowSource, Whole
+from survproc.data.survey import refuse_stateful, refuse_unless_rowwise, survey_partition
+from survproc.data.tables import Table, TableLike, is_dask
+from survproc.engine.arrays import Array, add_all
+from survproc.engine.times import TimeGrid, merge_noise
+from survproc.errors import DataError
+
+_PILOT_ROWS = 200_000
+_Total = TypeVar("_Total")
+
+
+def _add_all(*parts: _Total) -> _Total:
+    return add_all(parts)
+
+
+def _apply(function: Callable[[pd.DataFrame], _Total], frame: pd.DataFrame) -> _Total:
+    with np.errstate(all="ignore"):
+        return function(frame)
+
+
+def total_over(table: TableLike, function: Callable[[pd.DataFrame], _Total | None]) -> _Total:
+    """Add a function up over the partitions, in a tree, on whichever scheduler is active."""
+    import dask
+
+    shared = dask.delayed(function, traverse=False, pure=False)
+    tasks = [dask.delayed(_apply, pure=False)(shared, part) for part in table.to_delayed()]
+    while len(tasks) > 1:
+        tasks = [
+            dask.delayed(_add_all, pure=False)(*tasks[j : j + 4]) for j in range(0, len(tasks), 4)
+        ]
+    return tasks[0].compute()
+
+
+def map_lazily(
+    table: TableLike, function: Callable[[pd.DataFrame], pd.Series | pd.DataFrame]
+) -> TableLike:
+    """A Dask collection of a function's results on the partitions, computed on demand."""
+    return table.map_partitions(function, meta=function(table._meta), enforce_metadata=False)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads any partition with the pilot's coding, and puts its times on the grid of all."""
+
+    request: Request
+    coding: Coding
+    times: Array | None
+
+    def __call__(self, frame: pd.DataFrame) -> Sample | None:
+        try:
+            sample = self.request.read(Table(frame), self.coding)
+        except NoRows:
+            return None
+        own = sample.response.grid
+        if self.times is None or own is None:
+            return sample
+        rank = np.searchsorted(self.times, own.times, side="right") - 1
+        grid = TimeGrid(self.times, None if own.start is None else rank[own.start], rank[own.stop])
+        if grid.start is not None:
+            sample.table.refuse(
+                grid.start == grid.stop,
+                "The start equals the stop but for rounding",
+                "Drop those rows.",
+            )
+        start = None if grid.start is None else self.times[grid.start]
+        response = replace(sample.response, start=start, stop=self.times[grid.stop], grid=grid)
+        return replace(sample, response=response)
+
+    def share(
+        self, function: Callable[[Sample], _Total], frame: pd.DataFrame
+    ) -> tuple[_Total, int] | None:
+        """A partition's share of a total, and its number of clusters."""
+        sample = self(frame)
+        return None if sample is None else (function(sample), len(sample.clusters or ()))
+
+    def by_row(
+        self, function: Callable[[Sample], Array], name: str, frame: pd.DataFrame
+    ) -> pd.Series:
+        sample = self(frame)
+        if sample is None:
+            return pd.Series(index=frame.index[:0], dtype=float, name=name)
+        return pd.Series(function(sample), sample.table.index, name=name)
+
+
+class Partitions(RowSource):
+    """``width`` gives, for a number of terms, about how many numbers a fit keeps per distinct time."""
+
+    from_dask = True
+
+    def __init__(
+        self,
+        formula: str,
+        data: TableLike,
+        role: Role,
+        options: DataOptions,
+        width: Callable[[int], int],
+    ) -> None:
+        from tqdm import tqdm
+
+        if not all(isinstance(option, str) for option in options.columns.values()):
+            raise DataError("With a Dask table, weights=, id= and cluster= must be column names.")
+        request = Request.bind(formula, Table(data._meta), role, options)
+        for expression in request.expressions:
+            refuse_stateful(expression)
+        self.table = data[request.columns]
+        self.passes = 1
+        self._names = request.option_columns
+        self._bar = tqdm(desc="Reading the table", unit=" passes", leave=False, delay=2)
+
+        # With ids, even the first pass must see each subject whole.
+        self._by_subject = self._shuffled("id")
+        cells = width(len(request.right.terms))
+        wanted = -(-_PILOT_ROWS // data.npartitions)
+        survey = total_over(self._by_subject, partial(survey_partition, request, wanted, cells))
+        self._bar.update()
+        if survey.tally.rows == 0:
+            raise DataError(
+                "The data have no rows, or none that is complete and of positive weight."
+            )
+        self.pilot = _read_pilot(request, Table(survey.pilot_rows(data._meta)))
+
+        self.formula = request.formula
+        self.response_by = request.response_by
+        self.predictors = self.pilot.predictors.without_rows()
+        self.groups = self.pilot.groups and self.pilot.groups.without_rows()
+        self.time_unit = self.pilot.time_unit
+        self.tally = survey.tally
+        self.unit_name = self._names.get("cluster", self._names.get("id", "row"))
+        self.last_time = float(survey.times.max())
+        self.whole_weights = survey.whole_weights
+        self.recurrent = survey.recurrent
+
+        # The distinct times of the whole table.
+        self.times = survey.times
+        if options.timefix:
+            self.times = merge_noise(survey.times, np.zeros(0, np.intp))[0]
+        if cells:
+            request = replace(request, options=replace(options, timefix=False))
+        self._reader = Reader(
+            request, Coding(self.predictors, self.groups), self.times if cells else None
+        )
+
+    @property
+    def clustered(self) -> bool:
+        return "cluster" in self._names
+
+    def _shuffled(self, option: str) -> TableLike:
+        if option not in self._names or self.table.npartitions == 1:
+            return self.table
+        return self.table.shuffle(on=self._names[option])
+
+    def _table_with(self, whole: Whole) -> TableLike:
+        if whole == "units" and self.clustered:
+            return self._shuffled("cluster")
+        return self.table if whole is None else self._by_subject
+
+    def total(self, function: Callable[[Sample], _Total], whole: Whole = None) -> _Total:
+        """One pass: the sum of a function over the partitions."""
+        found, clusters = total_over(self._table_with(whole), partial(self._reader.share, function))
+        if whole == "units":
+            self.tally = replace(self.tally, clusters=clusters)
+            # Only now is it known whether there are several.
+            self.wants_robust(True)
+        self.passes += 1
+        self._bar.update()
+        return found
+
+    def by_row(self, function: Callable[[Sample], Array], name: str, whole: Whole) -> TableLike:
+        """A lazy Series with a function's value for each row that is used."""
+        return map_lazily(self._table_with(whole), partial(self._reader.by_row, function, name))
+
+    def finish(self) -> None:
+        """Take the counter of passes off the screen."""
+        self._bar.close()
+
+
+def _read_pilot(request: Request, rows: Table) -> Sample:
+    for expression in deepcopy(request.expressions):
+        refuse_unless_rowwise(expression, rows)
+    # A pilot's subjects are incomplete, so it is read as separate rows.
+    weights = {key: name for key, name in request.option_columns.items() if key == "weights"}
+    return replace(request, option_columns=weights).read(rows)
+
+
+@contextmanager
+def open_source(
+    formula: str, data: TableLike, role: Role, options: DataOptions, width: Callable[[int], int]
+) -> Iterator[Sample | Partitions]:
+    """The rows of any table, for a model that can also be fitted to partitions."""
+    if not is_dask(data):
+        yield read_sample(formula, data, role, options)
+        return
+    partitions = Partitions(formula, data, role, options, width)
+    try:
+        yield partitions
+    finally:
+        partitions.finish()

@@ -1,0 +1,148 @@
+"""The first pass over a partitioned table: check every row, count them, and pick some for a pilot."""
+
+import ast
+from copy import deepcopy
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from survproc.data.design import MAX_COLUMNS
+from survproc.data.expressions import Expression
+from survproc.data.functions import Categories
+from survproc.data.groups import Groups
+from survproc.data.keyed import refuse_if_too_many
+from survproc.data.reading import Request
+from survproc.data.response import read_response
+from survproc.data.source import Tally
+from survproc.data.tables import Table
+from survproc.engine.arrays import Array
+from survproc.errors import DataError
+
+
+def refuse_stateful(expression: Expression) -> None:
+    """A transform that learns from the data would learn something else in each partition."""
+    for node in ast.walk(ast.parse(expression.code)):
+        if isinstance(node, ast.Call) and ast.unparse(node.func).startswith("_stateful("):
+            given = {option.arg for option in node.keywords}
+            if not {"knots", "lower_bound", "upper_bound"} <= given or "constraints" in given:
+                raise DataError(
+                    f"{expression.source} learns from the whole column, which a Dask table does not "
+                    "offer. Give a spline its knots=, lower_bound= and upper_bound=, or compute the "
+                    "column beforehand."
+                )
+
+
+def refuse_unless_rowwise(expression: Expression, table: Table) -> None:
+    def values(rows: Table) -> Array:
+        value = expression.evaluate(rows)
+        return np.asarray(value.data if isinstance(value, Categories) else value)
+
+    if expression.is_column or len(table) < 2:
+        return
+    whole = values(table)
+    for rows in np.arange(len(table) // 2), np.arange(len(table) // 2, len(table)), np.arange(1):
+        try:
+            part = values(table.take(rows))
+        except DataError:
+            part = whole[:0]
+        if not pd.DataFrame(part).equals(pd.DataFrame(whole[rows])) and not (
+            part.shape == whole[rows].shape
+            and part.dtype.kind in "iuf"
+            and np.allclose(part, whole[rows], rtol=1e-12, atol=0, equal_nan=True)
+        ):
+            raise DataError(
+                f"{expression.source} depends on other rows than its own, so it would differ between "
+                "partitions. Compute it beforehand as a column."
+            )
+
+
+@dataclass(frozen=True)
+class Survey:
+    """``special`` holds a row for each level, and ``width`` is how many numbers a time will need."""
+
+    tally: Tally
+    width: int
+    times: Array = field(default_factory=lambda: np.zeros(0))
+    special: list[pd.DataFrame] = field(default_factory=list)
+    random: list[pd.DataFrame] = field(default_factory=list)
+    whole_weights: bool = True
+    recurrent: bool = False
+
+    def __add__(self, other: "Survey") -> "Survey":
+        times = np.union1d(self.times, other.times)
+        refuse_if_too_many(len(times), self.width)
+        return Survey(
+            self.tally + other.tally,
+            self.width,
+            times,
+            self.special + other.special,
+            self.random + other.random,
+            self.whole_weights and other.whole_weights,
+            self.recurrent or other.recurrent,
+        )
+
+    def pilot_rows(self, meta: pd.DataFrame) -> pd.DataFrame:
+        """Partitions may each know only their own categories; those are then sorted like text."""
+        joined = pd.concat(self.random + self.special, ignore_index=True)
+        for name in joined:
+            declared = isinstance(meta[name].dtype, pd.CategoricalDtype)
+            if declared and not isinstance(joined[name].dtype, pd.CategoricalDtype):
+                joined[name] = joined[name].astype("category")
+        return joined
+
+
+def _representatives(request: Request, table: Table) -> Array:
+    """Rows that between them show every level, stratum and extreme value."""
+    rows, together = [np.zeros(1, dtype=np.intp)], {}
+    for source, expression in deepcopy(request.bound).items():
+        value = expression.evaluate(table)
+        column = value.data if isinstance(value, Categories) else value
+        if source in request.right.strata or request.role == "groups":
+            together[source] = expression.series(table)
+        elif isinstance(value, Categories) or column.dtype.kind in "bOUS":
+            rows.append(np.flatnonzero(~column.duplicated())[: MAX_COLUMNS + 1])
+        elif column.dtype.kind in "iuf":
+            rows += [
+                np.ravel(np.argmin(np.asarray(column), axis=0)),
+                np.ravel(np.argmax(np.asarray(column), axis=0)),
+            ]
+    if together:
+        rows.append(np.unique(Groups.of(together, table).codes, return_index=True)[1])
+    return np.unique(np.concatenate(rows))
+
+
+def survey_partition(request: Request, wanted: int, width: int, frame: pd.DataFrame) -> Survey:
+    usable = request.usable(Table(frame))
+    table = usable.table
+    weights = usable.weights
+    if len(table) == 0:
+        return Survey(Tally(0, 0, 0, 0, 0.0, 0, usable.n_missing, usable.n_weightless), width)
+
+    response = read_response(request.response_by, table, request.options.time_unit, timefix=False)
+    times = response.grid.times if width and response.grid else np.array([response.last_time])
+    refuse_if_too_many(len(times), width)
+    ids = request.grouping("id", table)
+    tally = Tally(
+        rows=len(table),
+        events=int(response.failed.sum()),
+        subjects=len(ids or ()),
+        clusters=0,
+        weight=float(weights.sum()),
+        weighted=int((weights != 1).sum()),
+        missing=usable.n_missing,
+        weightless=usable.n_weightless,
+    )
+
+    special = np.append(_representatives(request, table), np.flatnonzero(response.failed)[:1])
+    random = np.random.default_rng(0).choice(len(table), min(wanted, len(table)), replace=False)
+    position = np.arange(len(frame)) if table.rows is None else table.rows
+    return Survey(
+        tally,
+        width,
+        times,
+        special=[frame.iloc[position[np.setdiff1d(special, random)]]],
+        random=[frame.iloc[position[random]]],
+        whole_weights=bool((weights == np.rint(weights)).all()),
+        recurrent=ids is not None and np.bincount(ids.codes[response.event]).max(initial=0) > 1,
+    )

@@ -1,0 +1,85 @@
+"""What the accelerated failure time results share: time ratios and the effect of stress."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from survproc.data.predictors import NewRows
+from survproc.data.tables import TableLike
+from survproc.engine.arrays import Array
+from survproc.errors import DataError
+from survproc.results.base import result
+from survproc.results.fit import lazy_on_dask
+from survproc.results.hypothesis import wald_table
+from survproc.results.intervals import standard_errors
+from survproc.results.regression import Regression
+
+
+@result
+class AcceleratedFit(Regression):
+    """A positive coefficient means longer lives."""
+
+    @lazy_on_dask
+    def predict(self, new: TableLike = None) -> pd.Series:
+        """The linear predictor x'β + offset, for new rows or those of the fit."""
+        return self._linear_predictor(new)
+
+    def _require_log_time(self) -> None:
+        if self._model.ratio_name is None:
+            raise DataError("Here covariates shift time rather than stretch it: read fit.params.")
+
+    def time_ratios(self, *, alpha: float | None = None) -> pd.DataFrame:
+        """The factor by which each term multiplies life: estimate, lower, upper, pvalue."""
+        self._require_log_time()
+        return self._ratios(alpha)
+
+    def acceleration_factor(self, test: TableLike, use: TableLike) -> pd.DataFrame:
+        """How many times longer life is under use conditions than under each test condition.
+
+        Parameters
+        ----------
+        test, use : table
+            The covariates; ``use`` has one row, or as many as ``test``.
+
+        Examples
+        --------
+        >>> import survproc as sp
+        >>> fit = sp.aft("Surv(cycles, failed) ~ inverse_power(load)", sp.datasets.load("springs"))
+        >>> fit.acceleration_factor({"load": [35]}, {"load": 18}).round(0)
+           estimate     se  lower  upper
+        0     129.0  122.0   20.0  818.0
+        """
+        self._require_log_time()
+        tested = self._new_rows(test, linear_only=True)
+        used = self._new_rows(use, linear_only=True)
+        if len(used.index) not in (1, len(tested.index)):
+            raise DataError("use must have one row, or one for each row of test.")
+        # log AF = (x_use − x_test)'β
+        x = used.restore(used.x) - tested.restore(tested.x)
+        offset = used.restore(used.offset) - tested.restore(tested.offset)
+        p = x.shape[1]
+        se = standard_errors(x, self._estimates.cov[:p, :p])
+        table = wald_table(x @ self._estimates.params[:p] + offset, se, tested.index, self.alpha)
+        with np.errstate(over="ignore", invalid="ignore"):
+            factors = np.exp(table[["estimate", "lower", "upper"]])
+            factors.insert(1, "se", factors["estimate"] * se)
+        return factors
+
+
+def prediction_table(
+    rows: NewRows, values: Sequence[Array], name: str, keys: Array | None, *, scalar: bool
+) -> pd.Series | pd.DataFrame:
+    """Shape predictions of shape (rows, keys): one array, or four for intervals.
+
+    Without intervals, one key gives a Series and several a column each. With them, there is a row
+    for each new row and key.
+    """
+    if len(values) == 1:
+        if scalar or keys is None:
+            return pd.Series(rows.restore(values[0][:, 0]), rows.index, name="estimate")
+        return pd.DataFrame(rows.restore(values[0]), rows.index, pd.Index(keys, name=name))
+    columns = {} if keys is None else {name: np.tile(keys, len(rows.index))}
+    for column, array in zip(("estimate", "se", "lower", "upper"), values, strict=True):
+        columns[column] = rows.restore(array).ravel()
+    return pd.DataFrame(columns, rows.index.repeat(1 if keys is None else len(keys)))

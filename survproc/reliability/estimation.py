@@ -1,0 +1,70 @@
+"""Estimate a life distribution, by any of the methods."""
+
+import numpy as np
+
+from survproc.data.sample import Sample
+from survproc.engine.arrays import Array
+from survproc.engine.linalg import positive_inverse
+from survproc.engine.multipliers import generator
+from survproc.engine.newton import Maximum
+from survproc.engine.sandwich import meat, sandwich
+from survproc.models.aft.estimation import set_up
+from survproc.models.aft.laws import FAMILIES
+from survproc.reliability.forms import Form
+from survproc.reliability.likelihood import (
+    LifeEstimate,
+    LifeLikelihood,
+    bathtub,
+    location_scale,
+    mixture,
+    pareto,
+    shifted_weibull,
+)
+from survproc.reliability.redrawing import samples_like
+from survproc.reliability.weibull_estimators import ordered_lives, weibull_estimate
+
+_BOOTSTRAP = 400
+_OWN_SEARCH = {"bathtub": bathtub, "pareto": pareto, "shifted_weibull": shifted_weibull}
+
+
+def point_estimate(
+    sample: Sample, dist: str, method: str, components: int, latest: Array | None
+) -> LifeEstimate:
+    if method != "mle":
+        scaled = set_up(sample, FAMILIES["weibull"])
+        model = LifeLikelihood(
+            Form(dist, scaled.origin, np.diag(scaled.to_original)), scaled.likelihood
+        )
+        theta = _weibull_theta(model.form, sample, method)
+        return LifeEstimate(
+            model, Maximum(theta, model(theta).loglik, np.eye(2), 0, np.zeros(2, dtype=bool))
+        )
+    if dist in FAMILIES:
+        return location_scale(sample, dist, latest)
+    if dist == "weibull_mixture":
+        return mixture(sample, components, latest)
+    return _OWN_SEARCH[dist](sample, latest)
+
+
+def _weibull_theta(form: Form, sample: Sample, method: str) -> Array:
+    location, spread = weibull_estimate(method, *ordered_lives(sample))
+    return (np.array([location, np.log(spread)]) - form.origin) / form.stretch
+
+
+def covariance(found: LifeEstimate, sample: Sample, method: str, robust: bool) -> Array:
+    form, theta = found.likelihood.form, found.maximum.params
+    if method != "mle":
+        samples = samples_like(
+            sample,
+            lambda q: form.call("isf", theta, q),
+            lambda t: form.call("sf", theta, t),
+            generator(0),
+        )
+        # A Type I sample is fitted as if it were of Type II, so its redraws can be too.
+        return np.cov(
+            np.array([_weibull_theta(form, next(samples), method) for _ in range(_BOOTSTRAP)]).T
+        )
+    cov = positive_inverse(found.maximum.information)
+    if not robust:
+        return cov
+    return sandwich(cov, meat(sample.unit_totals(found.likelihood.row_scores(theta))))

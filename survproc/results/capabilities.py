@@ -1,0 +1,80 @@
+"""What only some models can do. A model declares a capability by inheriting from it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Self
+
+from survproc.data.sample import Sample
+from survproc.data.source import Whole
+from survproc.engine.arrays import Array
+from survproc.results.contract import Model
+
+
+class MaximumLikelihood(ABC):
+    """The estimates have ``llf`` and ``model_cov``, so there are AIC and likelihood ratios."""
+
+    @abstractmethod
+    def nests_in(self, other: Self) -> bool:
+        """Whether this model is a special case of another that was fitted to the same rows."""
+
+
+@dataclass(frozen=True)
+class Drift:
+    """The score test for adding x g(t), on any one scale of the estimable covariates.
+
+    ``covariance`` allows for the estimated ``coefficients``; ``gross`` is its diagonal before that.
+    """
+
+    coefficients: Array
+    coefficient_cov: Array
+    score: Array
+    covariance: Array
+    gross: Array
+    # Each row's share of the score, also adjusted for the coefficients, before its case weight.
+    row_scores: Callable[[], Array]
+
+
+class DriftTest(ABC):
+    """Hazards are proportional, and that can be tested. There are "scaled_schoenfeld" residuals."""
+
+    @abstractmethod
+    def drift(self, g: Array) -> Drift:
+        """``g`` has a value at each slot of the sample's risk sets."""
+
+
+class PosteriorDraws(ABC):
+    """The estimates are draws from a posterior, and checks show their spread."""
+
+    @property
+    @abstractmethod
+    def draws(self) -> Array:
+        """An even selection of the draws, one per column."""
+
+    @abstractmethod
+    def expected_under(self, draws: Array, a: Array, times: Array) -> Array:
+        """``Σ w a Λ(t)`` under each column of ``draws``, shape (draws, times, columns of a)."""
+
+
+class Remedies(ABC):
+    """The model has advice of its own for a failed check."""
+
+    @abstractmethod
+    def remedy_for_drift(self, name: str) -> str:
+        """What to do when one coefficient does not describe this column at all times."""
+
+
+class PartitionCounts(ABC):
+    """A fit to a Dask table can give residuals, one partition at a time."""
+
+    @abstractmethod
+    def partition_counts(self) -> tuple[Callable[[Sample], tuple[Array, Array]], Whole]:
+        """A function for a partition's observed and expected events, and what it needs whole."""
+
+
+class SeveralEventTypes(ABC):
+    """The model as a whole describes events of any type, and has a part for each."""
+
+    @abstractmethod
+    def by_event_type(self) -> dict[Hashable, Model]:
+        """For each type an ordinary model, fitted to `Sample.of_event_type`, that can be checked."""

@@ -1,0 +1,229 @@
+"""The model contract: all that summaries, predictions, checks, simulation and saving know of a model.
+
+Data are counting processes N(t). A model is an intensity λ(t), and N − ∫λ is a martingale if it is
+right. A `Model` says what its intensity is, along its own rows and along any others, and how the
+errors of its estimates move it. What only some models can do is in `capabilities`.
+
+A model is internal, so its members have plain names. Users get it wrapped in a result, by
+`present`. docs/architecture.md builds one from nothing.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import numpy as np
+
+from survproc.data.design import Term
+from survproc.data.paths import Paths
+from survproc.data.predictors import NewRows
+from survproc.data.sample import Sample, in_memory
+from survproc.data.source import Source
+from survproc.engine.arrays import Array
+from survproc.engine.concordance import concordance
+from survproc.results.curve_set import CurveSet
+from survproc.results.estimates import Estimates, Specification
+from survproc.results.intensity import Intensity, RowHazard
+from survproc.storage.sources import read_source, source_state
+from survproc.storage.state import Fields, Saveable, State
+
+_Class = TypeVar("_Class", bound=type)
+MARTINGALE_RESIDUALS = ("martingale", "deviance", "cox_snell")
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)
+def model_record(cls: _Class) -> _Class:
+    """Make a model class an immutable record."""
+    return dataclass(frozen=True, eq=False, repr=False, kw_only=True)(cls)  # type: ignore
+
+
+@dataclass(frozen=True)
+class RowValues:
+    """Residuals: one column without ``names``, and one row for each of the sample's without ``rows``."""
+
+    values: Array
+    names: Sequence[str] | None = None
+    rows: Array | None = None
+
+
+@model_record
+class Model(Saveable):
+    """A fitted model. A subclass sets ``kind``, and declares the class of its ``specification``."""
+
+    source: Source
+    specification: Specification
+    estimates: Estimates
+    # Harrell's C and its standard error, kept by a model that was saved without its rows.
+    known_concordance: tuple[float, float] | None = None
+
+    # What `residuals` gives, beyond the first three, which follow from `expected`.
+    residual_kinds: ClassVar[tuple[str, ...]] = MARTINGALE_RESIDUALS
+    # Whether rounding the times can by itself make the model wrong.
+    sensitive_to_rounding: ClassVar[bool] = False
+
+    # Fitting
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, source: Sample, specification: Any) -> Self:
+        """Estimate the model that a specification of its own class describes."""
+
+    def refit(self, sample: Sample) -> Self:
+        """The same model on other rows."""
+        return self.fit(sample, self.specification)
+
+    @property
+    def sample(self) -> Sample:
+        """The rows, or a DataError if they are in a Dask table or were left out of a file."""
+        return in_memory(self.source)
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom, for AIC and likelihood ratios."""
+        effective = self.estimates.effective_df
+        return int(self.estimates.estimable.sum()) if effective is None else effective
+
+    # Description
+
+    @property
+    @abstractmethod
+    def title(self) -> str: ...
+
+    @property
+    def ratio_name(self) -> str | None:
+        """What exp(coefficient) is called; None where it means nothing."""
+        return None
+
+    @property
+    def terms(self) -> list[Term]:
+        """The terms that have coefficients, with their positions among the estimates."""
+        design = self.source.predictors.design
+        return list(design.terms[design.has_intercept :])
+
+    # The intensity
+
+    @abstractmethod
+    def cumulative_intensity(self, paths: Paths) -> RowHazard:
+        """The fitted intensity along any covariate paths."""
+
+    def intensity_for_simulation(self, paths: Paths) -> RowHazard:
+        """The same, made continuous and never falling."""
+        return self.cumulative_intensity(paths)
+
+    def horizon(self, paths: Paths) -> Array | float:
+        """For each row, the time beyond which the fit says nothing."""
+        return np.inf
+
+    def observed(self) -> Array:
+        """Each row's number of events."""
+        return self.sample.response.event.astype(float)
+
+    def expected(self) -> Array:
+        """Each row's fitted cumulative intensity."""
+        paths = Paths.of_sample(self.sample)
+        return expected_along(self.cumulative_intensity(paths), paths)
+
+    @cached_property
+    def intensity(self) -> Intensity:
+        """`influences`, made once."""
+        return self.influences()
+
+    @abstractmethod
+    def influences(self) -> Intensity:
+        """Weighted sums of residuals over time, and each row's influence on them."""
+
+    def residuals(self, kind: str) -> RowValues:
+        """One of the further `residual_kinds`, before any case weight."""
+        raise NotImplementedError
+
+    # Prediction
+
+    def linear_predictor(self, rows: NewRows) -> Array:
+        """x'β + offset, where the design's coefficients come first."""
+        return rows.x @ self.estimates.params[: rows.x.shape[1]] + rows.offset
+
+    @abstractmethod
+    def risk_scores(self, rows: NewRows) -> Array:
+        """A score for each row that rises with its risk, within its stratum."""
+
+    def own_risk_scores(self) -> Array:
+        return self.risk_scores(self.sample.as_new_rows())
+
+    def predict_survival(self, rows: NewRows, times: Array, given: Array) -> Array:
+        """S(t | T > given) = exp(H(given) − H(t)), shape (rows, times). No condition is −∞."""
+        cumulative = self.cumulative_intensity(Paths.unchanging(rows, rows.index))
+        each = np.arange(len(rows.x))[:, None]
+        return np.exp(np.minimum(cumulative(each, given[:, None]) - cumulative(each, times), 0.0))
+
+    @abstractmethod
+    def predict_curves(self, paths: Paths, given: Array, conf_type: str) -> CurveSet:
+        """A curve with intervals for each path; ``given`` has an entry for each row of the paths."""
+
+    @cached_property
+    def concordance(self) -> tuple[float, float]:
+        """Harrell's C, and its standard error by the infinitesimal jackknife."""
+        if self.known_concordance is not None:
+            return self.known_concordance
+        sample = self.sample
+        estimate, influence = concordance(sample.risk, self.own_risk_scores(), sample.weights)
+        totals = sample.unit_totals(influence, frequencies=not self.specification.robust)
+        return estimate, float(np.linalg.norm(totals))
+
+    @property
+    def has_concordance(self) -> bool:
+        counted = isinstance(self.source, Sample) and self.source.response.grid is not None
+        return counted or self.known_concordance is not None
+
+    # Saved state
+
+    def keeps_rows(self, rows: bool) -> bool:
+        """Whether a state written with this option has rows, from which the rest can be rebuilt."""
+        return rows and isinstance(self.source, Sample)
+
+    def own_state(self, *, rows: bool) -> State:
+        """Whatever the model needs beyond its data, specification and estimates."""
+        return {}
+
+    def with_own_state(self, fields: Fields) -> Self:
+        """Read what `own_state` wrote, and check that the estimates suit the formula."""
+        return self
+
+    def state(self, *, rows: bool) -> State:
+        state = {
+            "options": self.specification.state(),
+            "data": source_state(self.source, rows=rows),
+            "estimates": self.estimates.state(),
+        }
+        if self.has_concordance and not self.keeps_rows(rows):
+            state["concordance"] = {"estimate": self.concordance[0], "se": self.concordance[1]}
+        return state | self.own_state(rows=rows)
+
+    @classmethod
+    def from_state(cls, fields: Fields) -> Self:
+        specification_class: Any = cls.__dataclass_fields__["specification"].type
+        known = fields.part("concordance") if fields.has("concordance") else None
+        model = cls(
+            source=read_source(fields.part("data")),
+            specification=specification_class.from_state(fields.part("options")),
+            estimates=Estimates.from_state(fields.part("estimates")),
+            known_concordance=None
+            if known is None
+            else (known.number("estimate"), known.number("se")),
+        )
+        return model.with_own_state(fields)
+
+
+class ImpliedModel(Saveable):
+    """What curves keep of their rows, so that they can be checked as a model."""
+
+    @abstractmethod
+    def model(self) -> Model: ...
+
+
+def expected_along(cumulative: RowHazard, paths: Paths) -> Array:
+    """H(stop) − H(start) for each row. A row that starts at zero is at risk from the origin."""
+    rows = np.arange(len(paths.curve))
+    start = np.where(paths.start > 0, paths.start, -np.inf)
+    return cumulative(rows, paths.stop) - cumulative(rows, start)

@@ -1,0 +1,201 @@
+"""Functions of time with standard errors, as flat arrays. `Curves` is the public face of these.
+
+All curves of a set lie end to end, so a million strata cost no Python loop.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self, get_args
+
+import numpy as np
+from scipy import sparse
+
+from survproc.engine.arrays import Array, ratio, scatter
+from survproc.engine.segments import Segments
+from survproc.engine.times import nudge_onto
+from survproc.errors import DataError
+from survproc.results.followup import FollowUp
+from survproc.results.intervals import CONF_TYPES, Kind, limits, normal_quantile
+from survproc.results.jumps import Errors
+from survproc.storage.state import Fields, Saveable, State, restore, state_of
+
+_PLATEAU = np.sqrt(np.finfo(float).eps)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CurveSet(Saveable):
+    """Right-continuous step curves. Curve j has the points ``points[j]`` and runs on to ``end[j]``."""
+
+    kind = "step curves"
+    smooth: ClassVar[bool] = False
+
+    alpha: float
+    conf_type: str
+    title: str
+    quantity: str
+    shape: Kind
+    labels: Sequence[Hashable]
+    points: Segments
+    time: Array
+    estimate: Array
+    se: Array
+    end: Array
+    errors: Errors | None = None
+    facts: tuple[str, ...] = ()
+    time_unit: str | None = None
+    # For events of several types, the state whose probability each curve is.
+    states: Sequence[Hashable] | None = None
+    # Further columns, such as at_risk, events and censored, and the follow-up behind them.
+    counts: dict[str, Array] | None = None
+    followup: FollowUp | None = None
+    # The `ImpliedModel` of curves that were counted from rows.
+    implied: Saveable | None = None
+    # Limits that do not follow from the standard errors, such as those of a band.
+    known_limits: tuple[Array, Array] | None = None
+
+    @property
+    def start_value(self) -> float:
+        return float(self.shape == "survival")
+
+    def with_limits(self, estimate: Array, se: Array) -> tuple[Array, ...]:
+        z = normal_quantile(self.alpha)
+        return estimate, se, *limits(estimate, se, z, self.shape, self.conf_type)
+
+    @cached_property
+    def values(self) -> tuple[Array, ...]:
+        """Estimate, se, lower and upper at every point."""
+        if self.known_limits is not None:
+            return self.estimate, self.se, *self.known_limits
+        return self.with_limits(self.estimate, self.se)
+
+    def evaluate(self, times: Array, *, linear: bool = False) -> tuple[Array, ...]:
+        """Estimate, se, lower and upper, each of shape (curves, times)."""
+        points, kept = self.points, np.arange(len(self.time))
+        if linear:
+            kept = np.flatnonzero(self.estimate != points.previous(self.estimate, self.start_value))
+            points = Segments.from_codes(points.owner[kept], len(points))
+        knots, curve = self.time[kept], np.arange(len(points))[:, None]
+        # A stable sort only has to merge the curves, each of which is in order.
+        times = nudge_onto(times, knots if len(points) == 1 else np.sort(knots, kind="stable"))
+        after = np.broadcast_to(points.search(knots, curve, times), (len(points), len(times)))
+        before = np.where(after > points.offsets[curve], after - 1, -1)
+
+        def gather(positions: Array) -> tuple[Array, ...]:
+            """The values at kept points; -1 stands for a curve's start."""
+            found = [np.full(positions.shape, v) for v in (self.start_value, 0.0, np.nan, np.nan)]
+            stored, begun = (self.estimate, self.se, *(self.known_limits or ())), positions >= 0
+            for out, values in zip(found, stored, strict=False):
+                out[begun] = values[kept[positions[begun]]]
+            return self.with_limits(*found[:2]) if self.known_limits is None else tuple(found)
+
+        if not linear:
+            return gather(before)
+        knots = np.append(knots, 0.0)
+        after = np.where(after < points.offsets[curve + 1], after, before)
+        share = np.clip(ratio(times - knots[before], knots[after] - knots[before]), 0, 1)
+        return tuple(
+            np.where(share > 0, low + share * (high - low), low)
+            for low, high in zip(gather(before), gather(after), strict=True)
+        )
+
+    def quantiles(self, levels: Array) -> list[Array]:
+        def first_time(reached: Array) -> Array:
+            out = np.full(len(self.points), np.nan)
+            np.fmin.at(out, self.points.owner[reached], self.time[reached])
+            return out
+
+        def crossing(values: Array, level: float) -> Array:
+            leaves = first_time(values < level - _PLATEAU)
+            return (first_time(values <= level + _PLATEAU) + np.fmin(leaves, self.end)) / 2
+
+        estimate, _, lower, upper = self.values
+        return [np.array([crossing(v, 1 - p) for p in levels]).T for v in (estimate, lower, upper)]
+
+    def areas(self, horizon: float) -> tuple[Array, sparse.csr_array]:
+        """Each curve's area up to the horizon, and the loadings of its error."""
+        points, time = self.points, np.minimum(self.time, horizon)
+        until = np.append(time[1:], horizon)[: len(time)]
+        until[points.offsets[1:][np.diff(points.offsets) > 0] - 1] = horizon
+        pieces = self.estimate * (until - time)
+        area = horizon + scatter(points.owner, len(points), pieces - (until - time))
+        return area, self.require_errors().loadings(points.cumsum(pieces, reverse=True))
+
+    def require_errors(self) -> Errors:
+        if self.errors is None:
+            raise DataError(f"{self.title}: this needs a covariance over time, and it has none.")
+        return self.errors
+
+    def hazard_scale(self) -> tuple[Array, Array]:
+        """Estimates and standard errors on the scale on which jumps add up."""
+        if self.shape != "survival":
+            return self.estimate, self.se
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return -np.log(self.estimate), self.se / self.estimate
+
+    def state(self, *, rows: bool) -> State:
+        shareable = self.errors is not None and not self.errors.holds_rows
+        limits = self.known_limits
+        return {
+            "alpha": self.alpha,
+            "conf_type": self.conf_type,
+            "title": self.title,
+            "quantity": self.quantity,
+            "shape": self.shape,
+            "labels": list(self.labels),
+            "states": None if self.states is None else list(self.states),
+            "points": self.points.offsets,
+            "time": self.time,
+            "estimate": self.estimate,
+            "se": self.se,
+            "limits": None if limits is None else {"lower": limits[0], "upper": limits[1]},
+            "end": self.end,
+            "facts": list(self.facts),
+            "time_unit": self.time_unit,
+            "counts": self.counts,
+            "follow_up": self.followup and self.followup.state(),
+            "errors": state_of(self.errors, rows=rows) if rows or shareable else None,
+            "counted_from": state_of(self.implied, rows=True) if rows else None,
+        }
+
+    @classmethod
+    def from_state(cls, fields: Fields) -> Self:
+        return cls(**read_curve_fields(fields))
+
+
+def read_curve_fields(fields: Fields) -> dict[str, Any]:
+    labels = fields.labels("labels")
+    count = len(labels)
+    time = fields.floats("time", None)
+    size = len(time)
+    points = fields.segments("points", size, count)
+    errors = restore(fields.part("errors"), Errors) if fields.has("errors") else None
+    same_points = errors is None or np.array_equal(errors.points.offsets, points.offsets)
+    fields.require(same_points, "errors", "belong to other curves")
+    counts = fields.part("counts") if fields.has("counts") else None
+    limits = fields.part("limits") if fields.has("limits") else None
+    return {
+        "alpha": fields.alpha(),
+        "conf_type": fields.text("conf_type", (*CONF_TYPES, "credible")),
+        "title": fields.text("title"),
+        "quantity": fields.text("quantity"),
+        "shape": fields.text("shape", get_args(Kind)),
+        "labels": labels,
+        "states": fields.labels("states", count) if fields.has("states") else None,
+        "points": points,
+        "time": time,
+        "estimate": fields.floats("estimate", size),
+        "se": fields.floats("se", size),
+        "known_limits": limits and (limits.floats("lower", size), limits.floats("upper", size)),
+        "end": fields.floats("end", count),
+        "facts": fields.texts("facts"),
+        "time_unit": fields.optional_text("time_unit"),
+        "counts": counts and {name: counts.floats(name, size) for name in counts.names()},
+        "followup": FollowUp.from_state(fields.part("follow_up"), count)
+        if fields.has("follow_up")
+        else None,
+        "errors": errors,
+        "implied": restore(fields.part("counted_from"), Saveable)
+        if fields.has("counted_from")
+        else None,
+    }

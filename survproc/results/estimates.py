@@ -1,0 +1,136 @@
+"""What goes into a fit and what comes out: its specification, and its coefficients."""
+
+import dataclasses
+from dataclasses import asdict, dataclass
+from typing import Any, Self, get_args, get_origin
+
+import numpy as np
+
+from survproc.engine.arrays import Array
+from survproc.engine.linalg import positive_inverse
+from survproc.engine.newton import Maximum
+from survproc.engine.sandwich import sandwich
+from survproc.errors import check_alpha
+from survproc.results.notes import convergence_note, redundancy_note, report
+from survproc.storage.state import Fields, State
+
+
+@dataclass(frozen=True, kw_only=True)
+class Specification:
+    """The options of a fit, frozen so that it can be repeated. A model adds its own.
+
+    They are flags, numbers, text or tuples of text, each of which may be optional. They are saved
+    under their own names, and one that a file lacks takes its default. Check them in
+    ``__post_init__``, which then serves both the user's call and loading.
+    """
+
+    alpha: float = 0.05
+    robust: bool = False
+
+    def __post_init__(self) -> None:
+        check_alpha(self.alpha)
+
+    def state(self) -> State:
+        return asdict(self)
+
+    @classmethod
+    def from_state(cls, fields: Fields) -> Self:
+        readers = {bool: fields.flag, int: fields.whole, float: fields.number, str: fields.text}
+        options: dict[str, Any] = {}
+        for option in dataclasses.fields(cls):
+            if not fields.has(option.name):
+                continue
+            declared: Any = option.type
+            if get_origin(declared) not in (None, tuple):
+                declared = get_args(declared)[0]
+            options[option.name] = readers.get(declared, fields.texts)(option.name)
+        return cls(**options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimates:
+    """Coefficients with their covariance. Those that are not ``estimable`` hold zeros.
+
+    ``llf`` and ``model_cov``, the inverse information, are for a likelihood. ``effective_df`` is
+    for a penalised one, whose coefficients count for less than one each.
+    """
+
+    names: tuple[str, ...]
+    params: Array
+    cov: Array
+    estimable: Array
+    converged: bool = True
+    notes: tuple[str, ...] = ()
+    llf: float | None = None
+    model_cov: Array | None = None
+    effective_df: float | None = None
+
+    @classmethod
+    def at_maximum(
+        cls,
+        maximum: Maximum,
+        names: tuple[str, ...],
+        *,
+        estimable: Array | None = None,
+        to_original: Array | None = None,
+        origin: Array | float = 0.0,
+        score_products: Array | None = None,
+        trouble: str | None = None,
+    ) -> "Estimates":
+        """From a search over θ, where the user's coefficients are ``origin + to_original @ θ``.
+
+        ``score_products`` is the meat of a sandwich. ``trouble`` says why a search did not settle.
+        """
+        estimable = np.ones(len(names), dtype=bool) if estimable is None else estimable
+        back = np.eye(len(names)) if to_original is None else to_original
+        model_cov = positive_inverse(maximum.information)
+        cov = model_cov if score_products is None else sandwich(model_cov, score_products)
+        trouble = trouble or convergence_note(names, estimable, maximum)
+        return cls(
+            names=names,
+            params=origin + back @ maximum.params,
+            cov=back @ cov @ back.T,
+            estimable=estimable,
+            converged=maximum.converged,
+            notes=report(redundancy_note(names, estimable), trouble),
+            llf=maximum.loglik,
+            model_cov=back @ model_cov @ back.T,
+        )
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(np.maximum(np.diag(self.cov), 0.0))
+
+    @property
+    def inverse_information(self) -> Array:
+        """The covariance under the model, also for a robust fit."""
+        return self.cov if self.model_cov is None else self.model_cov
+
+    def state(self) -> State:
+        return {
+            "names": list(self.names),
+            "params": self.params,
+            "cov": self.cov,
+            "estimable": self.estimable,
+            "converged": bool(self.converged),
+            "notes": list(self.notes),
+            "llf": self.llf,
+            "model_cov": self.model_cov,
+            "effective_df": self.effective_df,
+        }
+
+    @classmethod
+    def from_state(cls, fields: Fields) -> "Estimates":
+        names = fields.texts("names")
+        count = len(names)
+        return cls(
+            names=names,
+            params=fields.floats("params", count),
+            cov=fields.floats("cov", count, count),
+            estimable=fields.flags("estimable", count),
+            converged=fields.flag("converged"),
+            notes=fields.texts("notes"),
+            llf=fields.number("llf") if fields.has("llf") else None,
+            model_cov=fields.floats("model_cov", count, count) if fields.has("model_cov") else None,
+            effective_df=fields.number("effective_df", 0) if fields.has("effective_df") else None,
+        )

@@ -1,0 +1,90 @@
+"""The result of any model that has no class of its own, with the usual three predictions."""
+
+import pandas as pd
+
+from survproc.data.tables import ColumnLike, TableLike, Times
+from survproc.errors import check_choice
+from survproc.results.base import result
+from survproc.results.capabilities import MaximumLikelihood
+from survproc.results.contract import Model
+from survproc.results.curves import Curves, as_curves
+from survproc.results.fit import lazy_on_dask, time_frame
+from survproc.results.intervals import CONF_TYPES
+from survproc.results.likelihood_fit import LikelihoodRegression
+from survproc.results.regression import Regression
+
+
+@result
+class StandardFit(Regression, presents=Model):
+    @lazy_on_dask
+    def predict(self, new: TableLike = None) -> pd.Series:
+        """The linear predictor x'β + offset, not centred, for new rows or those of the fit.
+
+        Examples
+        --------
+        >>> import survproc as sp
+        >>> fit = sp.cox("Surv(time, status) ~ age", sp.datasets.load("lung"))
+        >>> fit.predict({"age": [50, None]}).round(3).tolist()
+        [0.936, nan]
+        """
+        return self._linear_predictor(new)
+
+    @lazy_on_dask
+    def predict_survival(
+        self, new: TableLike, times: Times, *, given: Times | None = None
+    ) -> pd.DataFrame:
+        """Survival probabilities: one row per new row, one column per time.
+
+        Parameters
+        ----------
+        given : number or one per row, optional
+            Condition on survival to this time. ``times`` stay on the original clock.
+
+        Examples
+        --------
+        >>> import survproc as sp
+        >>> fit = sp.cox("Surv(time, status) ~ age + sex", sp.datasets.load("lung"))
+        >>> fit.predict_survival({"age": [60], "sex": [2]}, [180, 365]).round(3)
+        time  180.0  365.0
+        0       0.8  0.538
+        """
+        rows = self._new_rows(new)
+        times = self._times(times)
+        survival = self._model.predict_survival(rows, times, self._given(given, rows))
+        return time_frame(rows, survival, times)
+
+    def predict_curves(
+        self,
+        new: TableLike,
+        id: ColumnLike = None,
+        *,
+        given: Times | None = None,
+        conf_type: str = "log",
+    ) -> Curves:
+        """Survival curves with standard errors and intervals, one per new row.
+
+        Parameters
+        ----------
+        id : str or array, optional
+            Join rows into covariate paths, one curve each. The rows need the start and stop
+            columns of the formula, or else columns called "start" and "stop".
+        given : number or one per curve, optional
+            Condition on survival to this time.
+        conf_type : {"log", "log-log", "plain"}
+
+        Examples
+        --------
+        >>> import survproc as sp
+        >>> fit = sp.cox("Surv(start, stop, event) ~ transplant", sp.datasets.load("heart"))
+        >>> path = {"who": ["A", "A"], "start": [0, 50], "stop": [50, 900], "transplant": [0, 1]}
+        >>> fit.predict_curves(path, id="who").at(365)["estimate"].round(3).tolist()
+        [0.324]
+        """
+        check_choice("conf_type", conf_type, CONF_TYPES)
+        paths, survived = self._new_paths(new, id, given)
+        return as_curves(self._model.predict_curves(paths, survived, conf_type))
+
+
+@result
+class StandardLikelihoodFit(StandardFit, LikelihoodRegression, presents=MaximumLikelihood):
+    """The same, with the likelihood's own statistics."""

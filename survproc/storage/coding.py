@@ -1,0 +1,189 @@
+"""The state of a formula and its frozen coding."""
+
+from importlib import import_module
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from survproc.data.design import MAX_COLUMNS, Design, Factor, Term
+from survproc.data.expressions import Expression
+from survproc.data.groups import Groups
+from survproc.data.interpreter import objection
+from survproc.data.predictors import Predictors
+from survproc.data.safe_set import safe_object
+from survproc.data.transforms import checked_transform
+from survproc.engine.arrays import Array
+from survproc.storage.encoding import Outside
+from survproc.storage.state import Fields, NeedsAction, State, Trust
+
+_TRUST = "If you trust the file, pass trusted=True."
+
+
+def expression_state(expression: Expression) -> State:
+    if expression.is_column and expression.source == expression.columns[0]:
+        return {"column": expression.source}
+    return {
+        "source": expression.source,
+        "code": expression.code,
+        "columns": list(expression.columns),
+        "values": expression.scope,
+        "learned": [
+            expression.transforms.get(slot)
+            for slot in range(max(expression.transforms, default=-1) + 1)
+        ],
+        "interpreted": expression.interpreted,
+    }
+
+
+def _find_outside(name: str, outside: Outside, trust: Trust) -> object:
+    """A trusted file's functions are looked up first among the caller's names."""
+    safe = safe_object(outside.module, outside.name)
+    if safe is not None:
+        return safe
+    if not trust.trusted:
+        raise NeedsAction(
+            f"The formula uses {name}, which is code from outside the safe set. {_TRUST}"
+        )
+    if name in trust.caller:
+        return trust.caller[name]
+    try:
+        module = import_module(outside.module)
+        return module if outside.name is None else getattr(module, outside.name)
+    except (ImportError, AttributeError, ValueError):
+        raise NeedsAction(
+            f"The formula uses {name}, which the file does not hold. Define it before loading."
+        ) from None
+
+
+def _resolved(name: str, value: object, trust: Trust) -> object:
+    if isinstance(value, Outside):
+        return _find_outside(name, value, trust)
+    if isinstance(value, list | tuple):
+        return type(value)(_resolved(name, each, trust) for each in value)
+    if isinstance(value, dict):
+        return {key: _resolved(name, each, trust) for key, each in value.items()}
+    return value
+
+
+def read_expression(fields: Fields) -> Expression:
+    if fields.has("column"):
+        return Expression.of_column(fields.text("column"))
+    source = fields.text("source")
+    code = fields.text("code")
+    columns = tuple(fields.labels("columns"))
+    fields.require(code != "_column0" or len(columns) == 1, "columns", "has the wrong length")
+    values = fields.part("values")
+    scope = {name: _resolved(name, values.value(name), fields.trust) for name in values.names()}
+    learned = enumerate(fields.value("learned", list))
+    transforms = {slot: checked_transform(state) for slot, state in learned if state is not None}
+    # A term that once came from an untrusted file never earns trust by being saved again.
+    interpreted = fields.flag("interpreted") or not fields.trust.trusted
+    if interpreted and objection(code, len(columns), scope) is not None:
+        raise NeedsAction(f"The term {source} would run Python code outside the safe set. {_TRUST}")
+    return Expression(source, code, cast(tuple[str, ...], columns), scope, transforms, interpreted)
+
+
+def is_reproducible(design: Design) -> bool:
+    """Whether the same rows are sure to give the same matrix again, as a user's function is not."""
+    expressions = (factor.expression for factor in design.factors.values())
+    return all(objection(e.code, len(e.columns), e.scope) is None for e in expressions)
+
+
+def design_state(design: Design) -> State:
+    factors = [
+        {"name": name, "expression": expression_state(factor.expression), "levels": factor.levels}
+        for name, factor in design.factors.items()
+    ]
+    terms = [
+        {
+            "name": term.name,
+            "columns": list(design.names[term.columns]),
+            "blocks": list(term.blocks),
+        }
+        for term in design.terms
+    ]
+    return {"factors": factors, "terms": terms}
+
+
+def _read_levels(fields: Fields, name: str) -> pd.Index:
+    levels = fields.index(name)
+    fields.require(0 < len(levels) <= 10**8 and levels.is_unique, name, "are not distinct levels")
+    return levels
+
+
+def _read_block(fields: Fields, factors: dict[str, Factor]) -> dict[str, Array | None]:
+    block: dict[str, Array | None] = {}
+    for name in fields.names():
+        fields.require(name in factors, name, "is not a factor")
+        levels = factors[name].levels
+        fields.require(fields.has(name) == (levels is not None), name, "is coded in the wrong way")
+        block[name] = None if levels is None else fields.finite(name, len(levels), None)
+    return block
+
+
+def read_design(fields: Fields) -> Design:
+    factors = {}
+    for factor in fields.parts("factors"):
+        levels = _read_levels(factor, "levels") if factor.has("levels") else None
+        factors[factor.text("name")] = Factor(read_expression(factor.part("expression")), levels)
+    terms: list[Term] = []
+    names: list[str] = []
+    for term in fields.parts("terms"):
+        columns = term.texts("columns")
+        term.require(
+            0 < len(columns) <= MAX_COLUMNS + 1 - len(names), "columns", "are too few or many"
+        )
+        blocks = tuple(_read_block(block, factors) for block in term.parts("blocks"))
+        terms.append(Term(term.text("name"), len(names), len(names) + len(columns), blocks))
+        names += columns
+    return Design(factors, tuple(terms), tuple(names))
+
+
+def groups_state(groups: Groups | None) -> State | None:
+    """Which groups there are, and not which rows are in them."""
+    if groups is None:
+        return None
+    parts = zip(groups.names, groups.levels, groups.keys, strict=True)
+    return {"by": [{"name": name, "levels": levels, "keys": key} for name, levels, key in parts]}
+
+
+def read_groups(fields: Fields) -> Groups:
+    parts = fields.parts("by")
+    fields.require(parts, "by", "is empty")
+    levels = tuple(_read_levels(part, "levels") for part in parts)
+    count = len(parts[0].codes("keys", len(levels[0]), None))
+    keys = tuple(
+        part.codes("keys", len(own), count) for part, own in zip(parts, levels, strict=True)
+    )
+    fields.require(count >= max(map(len, levels)), "by", "has levels that no group has")
+    fields.require(pd.MultiIndex.from_arrays(keys).is_unique, "by", "repeats a group")
+    return Groups(
+        tuple(part.text("name") for part in parts), levels, keys, np.zeros(0, dtype=np.intp)
+    )
+
+
+def predictors_state(predictors: Predictors) -> State:
+    return {
+        "design": design_state(predictors.design),
+        "offsets": [expression_state(offset) for offset in predictors.offsets],
+        "strata_by": [expression_state(by) for by in predictors.strata_by],
+        "strata": groups_state(predictors.strata),
+        "further": {name: design_state(design) for name, design in predictors.further.items()},
+    }
+
+
+def read_predictors(fields: Fields) -> Predictors:
+    strata_by = tuple(map(read_expression, fields.parts("strata_by")))
+    strata = read_groups(fields.part("strata")) if fields.has("strata") else None
+    fields.require(
+        len(strata_by) == (len(strata.names) if strata else 0), "strata", "lack their terms"
+    )
+    further = fields.part("further")
+    return Predictors(
+        read_design(fields.part("design")),
+        tuple(map(read_expression, fields.parts("offsets"))),
+        strata_by,
+        strata,
+        {name: read_design(further.part(name)) for name in further.names()},
+    )
