@@ -3,7 +3,7 @@
 suppressPackageStartupMessages({ library(survival); library(jsonlite) })
 here <- dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE)))
 
-# A bundled data set with the columns that tests/support.py adds, and the same names for times.
+# A bundled data set with the columns that tests/support/reference.py adds, and the same names for times.
 prepared <- function(name) {
   d <- read.csv(file.path(here, "..", "..", "survproc", "datasets", paste0(name, ".csv")))
   if (name == "veteran") d$celltype <- factor(d$celltype, c("squamous", "smallcell", "adeno", "large"))

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from examples import DATA, EXAMPLES, NEW, PLAIN, SAVED, cox, numbers
 from support import close
+from support.examples import DATA, EXAMPLES, NEW, PLAIN, SAVED, cox, numbers
 
 import survproc as sp
 from survproc.storage.registry import FORMAT

@@ -1,18 +1,20 @@
-import literal
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 from support import (
+    SPRINGS,
     close,
     data_options,
     fingerprint,
+    literal,
+    moving_rows,
     numerical_gradient,
     prepared,
     r_cases,
     random_rows,
+    springs,
 )
-from test_aft import SPRINGS, moving_rows, springs
 
 import survproc as sp
 from survproc import diagnostics

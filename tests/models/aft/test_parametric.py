@@ -3,21 +3,22 @@ import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 from support import (
+    SPRINGS,
     close,
     fingerprint,
     interval_data,
+    literal,
+    moving_rows,
     numerical_gradient,
     prepared,
     r_cases,
     random_rows,
+    springs,
     upper_triangle,
 )
 
 import survproc as sp
 from survproc.models.aft.laws import FAMILIES, GeneralisedGamma, Normal
-
-springs = sp.datasets.load("springs")
-SPRINGS = "Surv(cycles, failed) ~ I(1/load - 0.1)"
 
 
 def compare(fit, r):
@@ -124,28 +125,6 @@ def test_every_kind_of_censoring_with_truncation_against_a_literal_likelihood(di
         close(data["w"] @ fit.residuals(), 0, atol=1e-7)
 
 
-def moving_rows(recurrent=False):
-    rng = np.random.default_rng(2)
-    paths = pd.DataFrame(
-        {
-            "id": np.repeat(range(150), 3),
-            "x": rng.normal(size=450),
-            "z": np.repeat(rng.normal(size=150), 3),
-        }
-    )
-    paths["start"], paths["stop"] = np.tile([0.1, 0.5, 1.2], 150), np.tile([0.5, 1.0, 3], 150)
-    return sp.simulate.aft(
-        paths, {"x": 0.6}, baseline=stats.gamma(2), id="id", recurrent=recurrent, rng=rng
-    )
-
-
-def literal_age(data, eta):
-    """Each row's age at its start and stop; a gap takes the covariates of the row after it."""
-    length = data["stop"] - data.groupby("id")["stop"].shift(fill_value=0)
-    stop = (length * np.exp(-eta)).groupby(data["id"]).cumsum()
-    return (stop - (data["stop"] - data["start"]) * np.exp(-eta)).to_numpy(), stop.to_numpy()
-
-
 @pytest.mark.parametrize("dist", ["weibull", "loglogistic", "gamma", "gengamma"])
 @pytest.mark.parametrize("recurrent", [False, True])
 def test_accelerated_clock_against_a_literal_likelihood(dist, recurrent):
@@ -159,7 +138,7 @@ def test_accelerated_clock_against_a_literal_likelihood(dist, recurrent):
             params[0] + params[1] * data["x"] + params[2] * data["z"],
             scipy_law(dist, 0, params[3:]),
         )
-        start, stop = literal_age(data, eta)
+        start, stop = literal.ages(data, eta)
         rows = np.where(data["event"], law.logpdf(stop) - eta, law.logsf(stop)) - law.logsf(start)
         return rows[::-1]
 

@@ -1,9 +1,8 @@
-import literal
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
-from support import close, numerical_gradient, prepared, random_rows
+from support import close, literal, numerical_gradient, prepared, random_rows
 
 import survproc as sp
 

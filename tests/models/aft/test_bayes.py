@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 from scipy import signal, stats
-from support import close, prepared
-from test_aft import SPRINGS, moving_rows, springs
+from support import SPRINGS, close, moving_rows, prepared, springs
 
 import survproc as sp
 from survproc.engine.chains import effective_size, r_hat

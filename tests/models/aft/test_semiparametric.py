@@ -1,11 +1,9 @@
 """The accelerated failure time models that leave the baseline unspecified."""
 
-import literal
 import numpy as np
 import pytest
 from scipy import optimize, sparse
-from support import close, prepared, random_rows
-from test_aft import SPRINGS, literal_age, moving_rows, springs
+from support import SPRINGS, close, literal, moving_rows, prepared, random_rows, springs
 
 import survproc as sp
 
@@ -57,7 +55,7 @@ def test_score_changes_sign_at_the_estimate_on_the_accelerated_clock(score, recu
     )
 
     def sets(beta):
-        start, stop = literal_age(data, beta * data["x"])
+        start, stop = literal.ages(data, beta * data["x"])
         return list(literal.risk_sets(start + 1e-12, stop, data["event"].to_numpy() == 1, 0 * x))
 
     def total(beta):

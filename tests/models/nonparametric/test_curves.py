@@ -1,9 +1,8 @@
-import literal
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import close, numerical_gradient, random_rows
+from support import close, literal, numerical_gradient, random_rows
 
 import survproc as sp
 

@@ -5,8 +5,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from support import close, random_rows
-from test_aft import moving_rows
+from support import close, moving_rows, random_rows
 
 import survproc as sp
 

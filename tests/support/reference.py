@@ -1,4 +1,4 @@
-"""Data and comparisons shared by the tests."""
+"""R's stored answers, and the data from which it computed them."""
 
 import json
 from functools import cache
@@ -10,7 +10,7 @@ import pytest
 
 import survproc as sp
 
-REFERENCE = Path(__file__).parent / "reference"
+REFERENCE = Path(__file__).parent.parent / "reference"
 
 
 @cache
@@ -60,44 +60,9 @@ def fingerprint(values):
     return (2 + np.cos(np.arange(1.0, len(values) + 1) ** 2)) @ values
 
 
-def close(actual, expected, rtol=1e-8, atol=1e-12):
-    actual, expected = (np.ravel(np.array(values, dtype=float)) for values in (actual, expected))
-    assert actual.shape == expected.shape
-    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol)
-
-
 def upper_triangle(matrix):
     """In R's column order."""
     return np.asarray(matrix)[np.tril_indices(len(matrix))]
-
-
-def random_rows(seed, n=60, *, tied=True):
-    """Rows with delayed entry, two strata, three groups, weights and clusters."""
-    rng = np.random.default_rng(seed)
-    x, z = rng.normal(size=(2, n))
-    start = rng.uniform(0, 4, n) * (rng.random(n) < 0.5)
-    stop = start + rng.exponential(6 * np.exp(-0.5 * x))
-    if tied:
-        start, stop = np.floor(start), np.ceil(stop)
-    return pd.DataFrame(
-        {
-            "start": start,
-            "stop": stop,
-            "event": (rng.random(n) < 0.75).astype(int),
-            "x": x,
-            "z": z,
-            "s": np.arange(n) % 2,
-            "g": np.array(["a", "b", "c"])[np.arange(n) % 3],
-            "w": rng.integers(1, 4, n),
-            "family": rng.integers(0, n // 3, n),
-            "id": np.arange(n),
-        }
-    )
-
-
-def numerical_gradient(function, point, step=1e-5):
-    steps = step * np.eye(len(point))
-    return np.array([(function(point + h) - function(point - h)) / (2 * step) for h in steps])
 
 
 def interval_data(name):

@@ -44,3 +44,10 @@ def cox(sets, x, beta, ties="efron", weights=None, offset=0.0):
             if ties != "exact":
                 expected[at_risk] += weight * chance / weights[at_risk]
     return loglik, score, information, expected
+
+
+def ages(data, eta):
+    """Each row's age at its start and stop; a gap takes the covariates of the row after it."""
+    length = data["stop"] - data.groupby("id")["stop"].shift(fill_value=0)
+    stop = (length * np.exp(-eta)).groupby(data["id"]).cumsum()
+    return (stop - (data["stop"] - data["start"]) * np.exp(-eta)).to_numpy(), stop.to_numpy()

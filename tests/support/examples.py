@@ -10,13 +10,13 @@ from pathlib import Path
 import dask
 import dask.dataframe as dd
 import numpy as np
-from support import random_rows
 
 import survproc as sp
+from support.rows import random_rows
 from survproc import diagnostics, reliability
 from survproc.storage.registry import FORMAT
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parent.parent / "saved"
 DATA = random_rows(0, 40)
 NEW = {"x": [0.1, -0.4], "z": [0.2, 0.0], "g": ["b", "c"], "s": [1, 0], "w": [1, 2]}
 ROWS, PLAIN = "Surv(start, stop, event) ~ ", "Surv(stop, event) ~ "

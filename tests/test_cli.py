@@ -1,0 +1,113 @@
+"""The survproc command."""
+
+import json
+
+import pytest
+from support import close
+
+import survproc as sp
+from survproc.cli import main
+
+LUNG = "Surv(time, status) ~ age + sex + ph_ecog"
+
+
+def test_the_command_prints_the_numbers_of_r(capsys):
+    assert main(["cox", LUNG, "lung"]) == 0
+    printed = capsys.readouterr().out
+    for number in "0.011067", "-0.552612", "0.463728", "0.167739", "n = 227", "-729.2301":
+        assert number in printed
+
+
+def test_json_options_and_headers_in_another_case(tmp_path, capsys):
+    lung = sp.datasets.load("lung")
+    lung.rename(columns=lambda name: f" {name.upper()}").to_csv(
+        tmp_path / "lung.csv", sep=";", decimal=",", index=False
+    )
+    arguments = [
+        "--json",
+        "--diagnose",
+        "--cluster",
+        "inst",
+        "--weights",
+        "sex",
+        "--save",
+        str(tmp_path / "fit"),
+    ]
+    assert main(["cox", LUNG, str(tmp_path / "lung.csv"), *arguments]) == 0
+    document, fit = (
+        json.loads(capsys.readouterr().out),
+        sp.cox(LUNG, lung, cluster="inst", weights="sex"),
+    )
+    close([row["se"] for row in document["table"]], fit.bse)
+    close(sp.load(tmp_path / "fit").params, fit.params)
+    assert document["diagnosis"]["findings"] == sp.diagnose(fit).findings
+
+
+@pytest.mark.parametrize(
+    ("model", "flags", "options"),
+    [
+        (
+            "aalen",
+            ["--constant", "sex", "--constant", "age", "--max-time", "500"],
+            {"constant": ["sex", "age"], "max_time": 500},
+        ),
+        ("aft", ["--scale", "~ SEX"], {"scale": "~ sex"}),
+    ],
+)
+def test_options_of_one_model_reach_it(model, flags, options, capsys):
+    assert main([model, LUNG, "lung", "--json", *flags]) == 0
+    table = json.loads(capsys.readouterr().out)["table"]
+    fit = getattr(sp, model)(LUNG, sp.datasets.load("lung"), **options)
+    close([row["estimate"] for row in table], fit.params)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        *(
+            [model, "Surv(time, status) ~ sex", "lung"]
+            for model in ("km", "nelson_aalen", "turnbull", "logrank", "aalen", "aft")
+        ),
+        *(
+            [model, "Surv(time, status) ~ sex", "lung"]
+            for model in ("rank-aft", "buckley_james", "bayes-aft")
+        ),
+        ["life", "Surv(hours)", "aircon", "--dist", "gamma"],
+        ["mcf", "Surv(start, stop, event) ~ rx", "bladder", "--id", "id"],
+        ["repairable", "Surv(start, stop, event)", "bladder", "--id", "id"],
+    ],
+    ids=lambda command: command[0],
+)
+def test_every_model_prints_and_plots(command, tmp_path, capsys):
+    assert main([*command, "--json", "--plot", str(tmp_path / "plot.png")]) == 0
+    document = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+    assert document.get("cumulative") or document["table"]
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        (["cox", "Surv(time, status) ~ agee", "lung"], "Did you mean 'age'"),
+        (["cox", "Surv(time, status) ~ age +", "lung"], "cannot be read"),
+        (["cox", "Surv(time, status) ~ C(time):C(age)", "lung"], "C(time):C(age) would expand"),
+        (["aalen", LUNG, "lung", "--constant", "sx"], "sx"),
+        (["cox", LUNG, "nowhere.csv"], "no file nowhere.csv"),
+        (["cox", LUNG, "lung", "--dist", "weibull"], "--dist does not apply"),
+    ],
+)
+def test_an_error_is_one_line(command, cause, capsys):
+    assert main(command) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+
+
+def test_a_fit_that_cannot_be_diagnosed_is_still_printed_and_saved(tmp_path, capsys):
+    assert (
+        main(["cox", LUNG, "lung", "--ties=exact", "--diagnose", "--save", str(tmp_path / "fit")])
+        == 1
+    )
+    printed = capsys.readouterr()
+    assert "ph_ecog" in printed.out
+    assert printed.err.startswith("survproc: --diagnose:")
+    assert sp.load(tmp_path / "fit").ties == "exact"
