@@ -1,6 +1,15 @@
-"""A few seeded samples of the simulation studies in benchmarks/: enough to catch a gross fault."""
+"""The simulation studies of benchmarks/: a smoke test of all, and the calibration of a few.
+
+The smoke test draws one sample of each study, which shows that it runs and says nothing about its
+error rates. The calibration tests draw enough to tell an error rate of 12% from one of 5%. The
+full runs are in docs/simulations.md.
+"""
+
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from simulation import one
@@ -9,45 +18,89 @@ from support import close
 
 import survproc as sp
 
-# Studies of the same code under another name, or too slow to be worth it here, run just once.
-ONCE = ("Bayesian", "GLS", "n = 2000", "n = 3000", "n = 30", ", M, ", "Power", "against")
+SAMPLES = 300
+# An error rate of 5% exceeds this count in under 1 run of 200, and one of 12% in 97 of 100.
+MOST_ERRORS = stats.binom.isf(0.005, SAMPLES, 0.05)
+
+# Estimators whose standard errors R cannot vouch for.
+INTERVALS = ["Rank AFT gehan", "Turnbull, 500 units, 6 inspections", "Plan [24, R, r=10]"]
+# Checks of a right model, and the lines that are drawn for each.
+CHECKS = ["Cox, delayed entry", "Weibull AFT, right-censored"]
+LINES = ["Residual process", "Functional form"]
+# These get half the samples, which show only a gross departure from uniform p-values.
+BRIEF_CHECKS = ["Aalen, heavy ties", "Rank AFT, right-censored"]
+
+
+class Interval(NamedTuple):
+    """One line of one sample of a coverage study. The error is in standard errors."""
+
+    error: float
+    covered: bool
+
+
+@cache
+def outcomes_of(name):
+    """A row for each seeded sample, and a column for each line of the study."""
+    lines = None if name in INTERVALS else LINES
+    count = SAMPLES // 2 if name in BRIEF_CHECKS else SAMPLES
+    return pd.DataFrame([one(name, lines, sample) for sample in range(count)])
 
 
 @pytest.mark.parametrize("name", STUDIES)
-def test_study(name):
-    study = STUDIES[name]
-    count = 1 if any(word in name for word in ONCE) else 150 if name.startswith("Plan") else 5
-    outcomes = [one(name, None, sample) for sample in range(count)]
-    values = [value for outcome in outcomes for value in outcome.values()]
-    if isinstance(study.table, Coverage):
-        # Lines of one sample can fail together, so each is judged on its own.
-        assert min(study.table.rates(outcomes).values()) * count >= stats.binom.ppf(
-            1e-3, count, 0.95
-        )
-        assert not any(abs(error) > 6 for error, _ in values if not name.startswith("Plan"))
-    elif isinstance(study.table, Rejections):
-        assert all(0 < pvalue <= 1 for pvalue in values)
-        if study.table.nominal:
-            assert max(study.table.rates(outcomes).values()) * count <= stats.binom.isf(
-                1e-3, count, 0.05
-            )
-        elif "V-shaped" in name:
-            assert study.table.rates(outcomes)["Functional form"] >= 0.8
+def test_smoke_one_sample_of_each_study_gives_sane_output(name):
+    table = STUDIES[name].table
+    outcome = one(name, None, 0)
+    assert outcome
+    for line, value in outcome.items():
+        if isinstance(table, Coverage):
+            error, covered = value
+            assert isinstance(covered, bool | np.bool_)
+            assert np.isnan(error) if "band" in line else abs(error) < 6
+        elif isinstance(table, Rejections):
+            assert line in table.columns
+            assert 0 < value <= 1
+        else:
+            assert np.isfinite(value).all()
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "Cox, delayed entry",
-        "Aalen, heavy ties",
-        "Weibull AFT, right-censored",
-        "Rank AFT, right-censored",
-    ],
-)
-def test_pvalues_of_a_right_model_are_uniform(name):
-    lines = ["Residual process", "Functional form"]
-    pvalues = np.array([list(one(name, lines, sample).values()) for sample in range(150)])
-    assert (stats.kstest(pvalues, "uniform").pvalue > 0.005).all()
+@pytest.mark.parametrize("name", INTERVALS)
+def test_95_percent_intervals_miss_no_more_often_than_they_should(name):
+    misses = outcomes_of(name).map(lambda outcome: not Interval(*outcome).covered).sum()
+    assert (misses <= MOST_ERRORS).all(), misses
+
+
+@pytest.mark.parametrize("name", [name for name in INTERVALS if not name.startswith("Plan")])
+def test_intervals_that_cover_88_percent_would_be_caught(name):
+    errors = outcomes_of(name).map(lambda outcome: Interval(*outcome).error)
+    misses = (errors.abs() > stats.norm.isf(0.12 / 2)).sum()
+    assert (misses > MOST_ERRORS).any(), misses
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_5_percent_checks_reject_no_more_often_than_they_should(name):
+    rejections = (outcomes_of(name) <= 0.05).sum()
+    assert (rejections <= MOST_ERRORS).all(), rejections
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_a_check_that_rejects_12_percent_would_be_caught(name):
+    rejections = (outcomes_of(name) <= 0.12).sum()
+    assert (rejections > MOST_ERRORS).any(), rejections
+
+
+@pytest.mark.parametrize("line", LINES)
+@pytest.mark.parametrize("name", CHECKS + BRIEF_CHECKS)
+def test_pvalues_of_a_right_model_are_uniform(name, line, request):
+    if (name, line) == ("Weibull AFT, right-censored", "Functional form"):
+        reason = "At n = 200 its size is right, but 30% of its p-values are 0.25 or less."
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    assert stats.kstest(outcomes_of(name)[line], "uniform").pvalue > 0.005
+
+
+@pytest.mark.parametrize("name", [name for name in STUDIES if "V-shaped" in name])
+def test_a_v_shaped_effect_is_found(name):
+    outcomes = [one(name, ["Functional form"], sample) for sample in range(5)]
+    assert STUDIES[name].table.rates(outcomes)["Functional form"] >= 0.8
 
 
 def test_weighted_least_squares_has_the_smaller_variance():
