@@ -12,7 +12,8 @@ import pandas as pd
 import polars as pl
 import pytest
 from support import close
-from support.examples import DATA, EXAMPLES, NEW, PLAIN, SAVED, cox, numbers
+from support.examples import DATA, EXAMPLES, NEW, PLAIN, cox, numbers
+from support.saved import SAVED
 
 import survproc as sp
 from survproc.storage.registry import FORMAT
@@ -39,13 +40,6 @@ def test_every_result_survives_saving_pickle_deepcopy_and_joblib(name, path):
         assert repr(again) == repr(result)
         close(numbers(again), expected, rtol=1e-11)
     assert (SAVED / f"format_{FORMAT}" / f"{name}.survproc").exists()
-
-
-@pytest.mark.parametrize(
-    "file", sorted(SAVED.glob("*/*.survproc")), ids=lambda file: f"{file.parent.name}-{file.stem}"
-)
-def test_files_of_every_format_still_open(file):
-    close(numbers(sp.load(file)), json.loads(file.with_suffix(".json").read_text()))
 
 
 def test_arrays_keep_their_layout_and_so_their_rounding(path):

@@ -1,31 +1,43 @@
-"""One result of every kind, and the numbers by which each is recognised.
+"""Results of every kind, and the numbers by which each is recognised.
 
-``python tests/examples.py`` adds the files that a new format or a new kind lacks. Files that
-exist are never rewritten: they stand for what users have saved.
+`support.saved` writes them to tests/saved/, where they stand for what users have saved.
 """
 
-import json
-from pathlib import Path
+import warnings
+from functools import partial
 
 import dask
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
+from scipy import stats
 
 import survproc as sp
 from support.rows import random_rows
 from survproc import diagnostics, reliability
-from survproc.storage.registry import FORMAT
 
-SAVED = Path(__file__).parent.parent / "saved"
 DATA = random_rows(0, 40)
 NEW = {"x": [0.1, -0.4], "z": [0.2, 0.0], "g": ["b", "c"], "s": [1, 0], "w": [1, 2]}
-ROWS, PLAIN = "Surv(start, stop, event) ~ ", "Surv(stop, event) ~ "
+# One subject, whose x changes at time 2.
+PATH = {"id": [1, 1], "start": [0, 2], "stop": [2, 9], "x": [0.1, -0.4]}
+ROWS = "Surv(start, stop, event) ~ "
+PLAIN = "Surv(stop, event) ~ "
 MCMC = {"draws": 200, "warmup": 150, "progress": False}
 
 
-def from_dask(model, **options):
+def from_dask(model, right="x + g", **options):
     with dask.config.set(scheduler="synchronous"):
-        return model(ROWS + "x + g", dd.from_pandas(DATA, 2), **options)
+        return model(ROWS + right, dd.from_pandas(DATA, 2), **options)
+
+
+def unconverged(make, *arguments, **options):
+    """A fit that is meant to warn."""
+    with warnings.catch_warnings(action="ignore", category=sp.ConvergenceWarning):
+        return make(*arguments, **options)
+
+
+def episodes():
+    return sp.split_episodes(DATA, 3, start="start", stop="stop", event="event")
 
 
 def cox():
@@ -34,14 +46,59 @@ def cox():
     )
 
 
-def life(dist="weibull"):
-    return reliability.fit_life("Surv(hours)", sp.datasets.load("aircon").head(60), dist=dist)
+def cox_with_callers_values():
+    knots = np.array([-0.5, 0.5])  # noqa: F841
+    limit = 0.3  # noqa: F841
+    return sp.cox(
+        PLAIN + "cr(x, knots=knots, constraints='center') + np.maximum(z, limit) + g.isin(['a'])",
+        DATA,
+    )
 
 
-def repairable():
-    rows = sp.gaps_to_calendar(sp.datasets.load("aircon").head(60), gap="hours", id="aircraft")
-    return reliability.fit_repairable("Surv(start, stop, event)", rows, id="aircraft")
+def short_chains(right="x", **options):
+    """Too few draws to mix, which keeps the file small."""
+    return unconverged(
+        sp.bayes_aft, PLAIN + right, DATA, draws=20, warmup=20, progress=False, **options
+    )
 
+
+def life(dist="weibull", **options):
+    hours = sp.datasets.load("aircon").head(60)
+    return reliability.fit_life("Surv(hours)", hours, dist=dist, **options)
+
+
+def life_from_quantiles(dist, *laws):
+    """A fit to 40 evenly spaced quantiles of each law."""
+    shares = (np.arange(40) + 0.5) / 40
+    hours = np.concatenate([law.ppf(shares) for law in laws])
+    return reliability.fit_life("Surv(hours)", {"hours": hours}, dist=dist)
+
+
+def repairable(model="power_law", rows=60):
+    gaps = sp.datasets.load("aircon").head(rows)
+    histories = sp.gaps_to_calendar(gaps, gap="hours", id="aircraft")
+    return reliability.fit_repairable(
+        "Surv(start, stop, event)", histories, id="aircraft", model=model
+    )
+
+
+# Labels of the types that a file must keep.
+MULTI_INDEXED = DATA.set_index(["g", "id"], drop=False)
+DATE_INDEXED = DATA.set_axis(pd.date_range("2020", periods=40, tz="UTC"))
+CATEGORICAL = DATA.assign(g=pd.Categorical(DATA["g"], ["c", "a", "b"], ordered=True))
+BINNED = DATA.assign(bin=pd.cut(DATA["z"], [-9, 0, 9]))
+DATED = DATA.assign(day=pd.Timestamp("2020-03-01") + pd.to_timedelta(DATA["s"], unit="D"))
+
+SIMPLE_LIVES = (
+    "exponential",
+    "normal",
+    "lognormal",
+    "gamma",
+    "logistic",
+    "loglogistic",
+    "extreme",
+    "pareto",
+)
 
 EXAMPLES = {
     "process": lambda: sp.counting_process(ROWS + "g", DATA, id="id"),
@@ -85,7 +142,89 @@ EXAMPLES = {
     "dask_cox": lambda: from_dask(sp.cox),
     "dask_aalen": lambda: from_dask(sp.aalen, robust=True, max_time=4),
     "dask_aft": lambda: from_dask(sp.aft),
+    # Cox
+    "cox_weighted": lambda: sp.cox(ROWS + "x + g", episodes(), weights="w", id="id"),
+    "cox_null": lambda: sp.cox(ROWS + "1", DATA),
+    "cox_collinear": lambda: unconverged(sp.cox, ROWS + "x + I(2 * x) + z", DATA),
+    "cox_unconverged": lambda: unconverged(sp.cox, ROWS + "x + z", DATA, max_iter=1),
+    "cox_robust": lambda: sp.cox(PLAIN + "x + z", DATA, ties="breslow", robust=True, alpha=0.1),
+    "cox_baseline": lambda: cox().baseline(),
+    "cox_path_curves": lambda: sp.cox(ROWS + "x", DATA).predict_curves(PATH, id="id"),
+    # Curves without a model
+    "kaplan_meier_reverse": lambda: sp.kaplan_meier(PLAIN + "s", DATA, reverse=True),
+    "kaplan_meier_robust": lambda: sp.kaplan_meier(
+        ROWS + "s", DATA, robust=True, conf_type="log-log"
+    ),
+    "dask_kaplan_meier": lambda: from_dask(sp.kaplan_meier, "g"),
+    "dask_kaplan_meier_robust": lambda: from_dask(sp.kaplan_meier, "g", robust=True),
+    "mean_cumulative": lambda: sp.mean_cumulative(ROWS + "s", episodes(), id="id"),
+    # Additive hazards
+    "aalen_strata": lambda: sp.aalen(ROWS + "x + strata(s)", DATA),
+    "aalen_offset": lambda: sp.aalen(ROWS + "x + offset(w / 50)", DATA),
+    "aalen_min_at_risk": lambda: sp.aalen(ROWS + "x", DATA, min_at_risk=12),
+    "aalen_robust_constant": lambda: sp.aalen(ROWS + "x + z", DATA, constant="z", robust=True),
+    "dask_aalen_constant": lambda: from_dask(sp.aalen, "x + z", constant="z"),
+    "aalen_smooth": lambda: sp.aalen(ROWS + "x", DATA).cumulative.smooth(),
+    "aalen_band": lambda: sp.aalen(ROWS + "x", DATA).cumulative.band(draws=200),
+    "aalen_raw_curves": lambda: sp.aalen(ROWS + "x", DATA).predict_curves(NEW, raw=True),
+    "aalen_path_curves": lambda: sp.aalen(ROWS + "x", DATA).predict_curves(PATH, id="id"),
+    # Accelerated failure times
+    "aft_interval": lambda: sp.aft("Interval(start, stop) ~ x", DATA),
+    "aft_strata": lambda: sp.aft(PLAIN + "x + strata(s)", DATA, dist="loglogistic"),
+    "aft_gengamma": lambda: sp.aft(PLAIN + "x", DATA, dist="gengamma"),
+    "aft_normal": lambda: sp.aft(PLAIN + "x", DATA, dist="normal"),
+    "aft_robust": lambda: sp.aft(PLAIN + "x + offset(z / 9)", DATA, weights="w", robust=True),
+    "aft_path_curves": lambda: sp.aft(ROWS + "x", DATA).predict_curves(PATH, id="id"),
+    "rank_aft_strata": lambda: sp.rank_aft(PLAIN + "x + strata(s)", DATA, score="logrank"),
+    "rank_baseline": lambda: sp.rank_aft(PLAIN + "x + strata(s)", DATA, score="logrank").baseline(),
+    "bayes_piecewise": lambda: short_chains(dist="piecewise"),
+    "bayes_piecewise_curves": lambda: short_chains(dist="piecewise").predict_curves(NEW),
+    "bayes_gamma_priors": lambda: short_chains(dist="gamma", priors={"x": stats.norm(0, 2)}),
+    # Reliability
+    **{f"life_{dist}": partial(life, dist) for dist in SIMPLE_LIVES},
+    "life_shifted_weibull": lambda: life_from_quantiles(
+        "shifted_weibull", stats.weibull_min(3, 0.5, 2)
+    ),
+    "life_weibull_mixture": lambda: life_from_quantiles(
+        "weibull_mixture", stats.weibull_min(2), stats.weibull_min(6, scale=5)
+    ),
+    "life_bathtub": lambda: life_from_quantiles(
+        "bathtub", stats.weibull_min(0.6), stats.weibull_min(6, scale=5)
+    ),
+    "life_rank_regression": lambda: life(method="rank_regression"),
+    "life_right_truncated": lambda: life(right_truncation=600),
+    "life_robust": lambda: life(robust=True),
+    "weibull_curves": lambda: life().curves(),
+    "repairable_homogeneous": lambda: repairable("homogeneous"),
+    "repairable_gamma_mixed": lambda: repairable("gamma_mixed", rows=None),
+    # Checks
+    "proportional_hazards": lambda: diagnostics.proportional_hazards(cox()),
+    "residual_process": lambda: diagnostics.residual_process(cox(), "g", draws=20),
+    "residual_process_bayes": lambda: diagnostics.residual_process(
+        short_chains(), "s", draws=20, progress=False
+    ),
+    "score_process": lambda: diagnostics.score_process(sp.cox(ROWS + "x + z", DATA), draws=20),
+    "diagnosis_aft": lambda: sp.diagnose(sp.aft(PLAIN + "x", DATA), progress=False),
+    # Labels and terms
+    "multi_index": lambda: sp.cox(PLAIN + "x + g", MULTI_INDEXED),
+    "date_index": lambda: sp.cox(PLAIN + "x + g", DATE_INDEXED),
+    "categorical_levels": lambda: sp.cox(PLAIN + "x + g", CATEGORICAL),
+    "interval_labels": lambda: sp.kaplan_meier(PLAIN + "bin", BINNED),
+    "date_labels": lambda: sp.kaplan_meier(PLAIN + "day", DATED),
+    "tensor_product": lambda: sp.cox(
+        PLAIN + "te(cr(x, df=3), cr(z, df=3), constraints='center')", DATA
+    ),
+    "cyclic_spline": lambda: sp.cox(PLAIN + "cc(x, df=2, constraints='center')", DATA),
+    "callers_values": cox_with_callers_values,
 }
+
+
+def has_rows(fit):
+    """A fit to a Dask table has lazy residuals at first, and none once it has been saved."""
+    try:
+        return isinstance(fit.residuals(), pd.Series)
+    except sp.DataError:
+        return False
 
 
 def numbers(result):
@@ -97,16 +236,6 @@ def numbers(result):
         tables.append(result.at_risk([1, 3]))
     elif hasattr(result, "predict_survival"):
         tables.append(result.predict_survival(NEW, [1, 3]))
-        if result._sample.in_memory:
+        if has_rows(result):
             tables += [result.residuals(), result.predict_curves(NEW).at(3).iloc[:, 1:]]
     return np.concatenate([np.ravel(table) for table in tables]).astype(float).tolist()
-
-
-if __name__ == "__main__":
-    folder = SAVED / f"format_{FORMAT}"
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, make in EXAMPLES.items():
-        if not (folder / f"{name}.survproc").exists():
-            result = make()
-            result.save(folder / f"{name}.survproc")
-            (folder / f"{name}.json").write_text(json.dumps(numbers(result)) + "\n")
