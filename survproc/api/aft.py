@@ -122,7 +122,7 @@ def compare_distributions(
     """
     if dists is not None:
         several = np.iterable(dists) and not isinstance(dists, str)
-        dists = [canonical_name(dist) for dist in (dists if several else [dists])]
+        dists = list(map(canonical_name, dists if several else [cast(str, dists)]))
         if not dists:
             raise DataError("dists= is empty. Name some, or leave it out to compare all.")
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

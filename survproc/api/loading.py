@@ -48,7 +48,9 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False, max_bytes: int 
                 return load_pickle(file, lambda state: result_from_state(state, trust))
             problem = "is not a survproc file"
             if start.startswith(b"\x80"):
-                problem += ". It may be a pickle, which can run any code: if you trust it, pass trusted=True"
+                problem += (
+                    ". A pickle can run any code: if this is one that you trust, pass trusted=True"
+                )
         except NeedsAction:
             raise
         except (zipfile.BadZipFile, zlib.error, EOFError) as error:

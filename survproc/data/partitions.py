@@ -160,6 +160,10 @@ class Partitions(RowSource):
             request, Coding(self.predictors, self.groups), self.times if cells else None
         )
 
+    def __dask_tokenize__(self) -> object:
+        """A lazy prediction names its tasks after the fit, which holds this."""
+        return self.table, self.formula
+
     @property
     def clustered(self) -> bool:
         return "cluster" in self._names

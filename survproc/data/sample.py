@@ -68,11 +68,11 @@ class Sample(RowSource):
         return float(self.weights @ self.response.event)
 
     @cached_property
-    def whole_weights(self) -> bool:
+    def whole_weights(self) -> bool:  # type: ignore[override]
         return bool((self.weights == 1).all() or (self.weights == np.rint(self.weights)).all())
 
     @cached_property
-    def recurrent(self) -> bool:
+    def recurrent(self) -> bool:  # type: ignore[override]
         if self.ids is None:
             return False
         return bool(np.bincount(self.ids.codes[self.response.event]).max(initial=0) > 1)

@@ -4,10 +4,9 @@ Columns are converted when first used, so a wide Polars or Arrow table costs onl
 reads. Nothing here changes the user's table.
 """
 
-import datetime
 import difflib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,11 +20,11 @@ SHOWN = 5
 
 # What users pass cannot be told to a type checker without importing every table library.
 # A pandas, Polars, Arrow or Dask table, or a dict of arrays:
-TableLike = Any
+TableLike: TypeAlias = Any
 # The name of a column, or one value for each row:
-ColumnLike = str | ArrayLike | pd.Series | None
+ColumnLike: TypeAlias = ArrayLike | pd.Series | None
 # A number or several, or timedeltas:
-Times = ArrayLike | datetime.timedelta | Sequence[datetime.timedelta]
+Times: TypeAlias = ArrayLike | pd.Timedelta | Sequence[pd.Timedelta]
 
 
 def is_dask(data: TableLike) -> bool:
@@ -237,12 +236,12 @@ class Table:
     def to_pandas(self) -> pd.DataFrame:
         return pd.DataFrame({name: self.raw(name) for name in self.names}).set_axis(self.index)
 
-    def where(self, mask: Array) -> str:
+    def where(self, mask: Array | np.bool_) -> str:
         """Name the marked rows by their labels."""
         labels = self.index[np.flatnonzero(mask)]
         return f"{'row' if len(labels) == 1 else 'rows'} {listing(labels)}"
 
-    def refuse(self, mask: Array, problem: str, remedy: str) -> None:
+    def refuse(self, mask: Array | np.bool_, problem: str, remedy: str) -> None:
         """Raise a DataError about the marked rows, if there are any."""
         if mask.any():
             raise DataError(f"{problem} in {self.where(mask)}. {remedy}")

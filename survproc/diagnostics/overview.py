@@ -118,7 +118,7 @@ class Diagnosis(Result, kind="diagnosis"):
             Series("bars", adjusted[shown], adjusted[shown] <= self.alpha, texts=names),
         ]
         panels = [Panel("Adjusted p-value", "", layers, "All checks", log_x=True)]
-        room = _PANELS if ax is None else np.size(ax) - 1
+        room = _PANELS if ax is None else np.size(np.array(ax)) - 1
         for line in (self._lines[i] for i in self._worst_first[:room]):
             panel = line.check._content[1][line.panel]
             title = panel.title

@@ -54,7 +54,7 @@ def _compare(keys: Array, weights: Array, low: Array, high: Array, pivots: Array
 def pair_counts(risk: RiskSets, ranks: Array, weights: Array) -> Array:
     """Weight of each row's concordant, tied and discordant partners, shape (rows, 3).
 
-    A pair is concordant when the row with the event has the higher rank. tests/test_engine.py
+    A pair is concordant when the row with the event has the higher rank. tests/engine/
     counts the same by a double loop.
     """
 

@@ -6,7 +6,7 @@ the range of slots ``first <= k < last`` at which it is at risk. Two adjoint ope
 every estimator: `RiskSets.sum` takes row values to slots, and `RiskSets.integrate` takes slot
 increments to rows. Each is a scatter or a gather and a cumulative sum.
 
-`risk_sets` in tests/literal.py lists the same risk sets one by one.
+`risk_sets` in tests/support/literal.py lists the same risk sets one by one.
 """
 
 from dataclasses import dataclass

@@ -140,8 +140,8 @@ def model_of(fit: object) -> Model:
     model = fit._as_model() if isinstance(fit, Result) else None
     if model is None:
         raise DataError(
-            "A check needs a fit with its rows, such as that of sp.cox, sp.aalen, sp.aft or "
-            f"sp.nelson_aalen, not {type(fit).__name__}."
+            "A check needs a fit, such as that of sp.cox, sp.aalen, sp.aft or sp.nelson_aalen, not "
+            f"{type(fit).__name__}."
         )
     in_memory(model.source)
     return model

@@ -41,7 +41,7 @@ def model_record(cls: _Class) -> _Class:
 
 @dataclass(frozen=True)
 class RowValues:
-    """Residuals: one column without ``names``, and one row for each of the sample's without ``rows``."""
+    """Residuals, by default one for each row. ``names`` are for columns, ``rows`` for a selection."""
 
     values: Array
     names: Sequence[str] | None = None

@@ -62,7 +62,7 @@ class Curves(Result, kind="curves"):
         """The name of each curve."""
         return list(self._set.labels)
 
-    def _tidy(self, curve: Array, columns: Mapping[str, ArrayLike]) -> pd.DataFrame:
+    def _tidy(self, curve: Array, columns: Mapping[str, object]) -> pd.DataFrame:
         keys = {"curve": self._set.labels, "state": self._set.states}
         named = {
             name: pd.Index(list(values), tupleize_cols=False)[curve]
@@ -370,6 +370,11 @@ class Curves(Result, kind="curves"):
 
     def _as_model(self) -> Model | None:
         implied = self._set.implied
+        if implied is None and self._set.followup is not None:
+            raise DataError(
+                "A check needs the rows behind the curves. A censoring curve, one from a Dask table and "
+                "one saved with rows=False do not have them."
+            )
         return implied.model() if isinstance(implied, ImpliedModel) else None
 
     def _state(self, *, rows: bool) -> State:

@@ -1,6 +1,7 @@
 """What goes into a fit and what comes out: its specification, and its coefficients."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any, Self, get_args, get_origin
 
@@ -35,7 +36,12 @@ class Specification:
 
     @classmethod
     def from_state(cls, fields: Fields) -> Self:
-        readers = {bool: fields.flag, int: fields.whole, float: fields.number, str: fields.text}
+        readers: dict[type, Callable[[str], object]] = {
+            bool: fields.flag,
+            int: fields.whole,
+            float: fields.number,
+            str: fields.text,
+        }
         options: dict[str, Any] = {}
         for option in dataclasses.fields(cls):
             if not fields.has(option.name):

@@ -12,7 +12,7 @@ from survproc.storage.state import Fields, State
 
 @dataclass(frozen=True)
 class Moves:
-    """Weight that enters or leaves follow-up in each group; ``rows`` counts the rows of pooled moves."""
+    """Weight that enters or leaves follow-up in each group; ``rows`` is for pooled moves."""
 
     group: Array
     time: Array
@@ -57,7 +57,7 @@ class Moves:
 
 @dataclass(frozen=True)
 class FollowUp:
-    """With no ``entries``, all are at risk from the origin. ``failures`` has a weight for each exit.."""
+    """With no ``entries``, all are at risk from the origin. Each exit has its ``failures``.."""
 
     n_groups: int
     entries: Moves | None

@@ -28,6 +28,9 @@ from survproc.results.notes import marked_names
 from survproc.results.summary import Summary
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
@@ -203,7 +206,7 @@ class Regression(Fit):
             table = table.drop(columns=["lower", "upper"]).join(ratios.drop(columns="pvalue"))
         return table.rename(columns={"lower": f"lower {level}", "upper": f"upper {level}"})
 
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes | Figure":
         """Draw a forest plot of the effects and their intervals."""
         from survproc.plotting.effects import forest
 

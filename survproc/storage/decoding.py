@@ -65,7 +65,7 @@ def _nullable(values: Array, missing: Array) -> pd.api.extensions.ExtensionArray
     return types.get(values.dtype.kind, pd.arrays.IntegerArray)(values, missing)
 
 
-def _column(values: object) -> pd.Series:
+def _column(values: Any) -> pd.Series:
     """A Series of exactly this type: pandas would otherwise guess that of objects."""
     if not isinstance(values, np.ndarray | pd.api.extensions.ExtensionArray) or values.ndim != 1:
         raise Damaged("a column is not a flat array")

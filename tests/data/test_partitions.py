@@ -163,7 +163,7 @@ def test_terms_that_need_the_whole_column_are_refused_by_name(right, reason):
 
 
 def test_too_many_distinct_times_are_refused_until_rounded(monkeypatch):
-    monkeypatch.setattr("survproc.distributed.partitions.MAX_CELLS", 500)
+    monkeypatch.setattr("survproc.data.keyed.MAX_CELLS", 500)
     data = random_rows(1, 400, tied=False)
     with pytest.raises(sp.DataError, match="round_up"):
         sp.cox("Surv(stop, event) ~ x", partitioned(data))

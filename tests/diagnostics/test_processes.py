@@ -128,7 +128,7 @@ def test_multipliers_reproduce_the_infinitesimal_jackknife(model, over_time, mon
     def process(scales):
         again = fit_with(scales)
         if over_time:
-            return np.subtract(*again._intensity.counts(a))[chosen].ravel()
+            return np.subtract(*again._model.intensity.counts(a))[chosen].ravel()
         return (weights * scales[family] * again.residuals().to_numpy()) @ a
 
     class Identity:
@@ -138,7 +138,7 @@ def test_multipliers_reproduce_the_infinitesimal_jackknife(model, over_time, mon
             return np.eye(*shape)
 
     monkeypatch.setattr("survproc.diagnostics.null_law._BLOCK_CELLS", 1)
-    linear = fit._intensity.linearise(a, fit._intensity.times[chosen] if over_time else None)
+    linear = fit._model.intensity.linearise(a, fit._model.intensity.times[chosen] if over_time else None)
     root = multiplier_draws(fit, linear, 6 if over_time else 2, 20, Identity(), False)
     slopes = numerical_gradient(process, np.ones(20))
     close(root.T @ root, slopes.T @ slopes, rtol=1e-5, atol=1e-6)
@@ -229,7 +229,7 @@ def test_multipliers_have_the_exact_variance_in_matched_pairs(cluster):
     data = pd.DataFrame({"x": rng.normal(size=4000), "z": rng.normal(size=4000)})
     data = sp.simulate.cox(data.assign(pair=np.arange(4000) // 2), {"x": 1}, rng=rng)
     fit = sp.cox("Surv(time, event) ~ x + strata(pair)", data, cluster=cluster)
-    linear = fit._intensity.linearise(data[["z"]].to_numpy(), None)
+    linear = fit._model.intensity.linearise(data[["z"]].to_numpy(), None)
     draws = multiplier_draws(fit, linear, 1, 20_000, rng, False) * inflation(fit, 1)
     # Who fails first in a pair is the toss of a coin with these odds.
     x, z = (np.diff(data[name].to_numpy().reshape(-1, 2))[:, 0] for name in "xz")

@@ -16,7 +16,7 @@ from support.examples import DATA, EXAMPLES, NEW, PLAIN, cox, numbers
 from support.saved import SAVED
 
 import survproc as sp
-from survproc.storage.registry import FORMAT
+from survproc.storage.archive import FORMAT
 
 
 @pytest.fixture

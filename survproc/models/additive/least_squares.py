@@ -34,7 +34,7 @@ class Events:
 
 @dataclass(frozen=True)
 class Solution:
-    """``gain`` and ``gamma_gain`` are what each of the events adds to dB and to γ, per unit of weight."""
+    """``gain`` and ``gamma_gain`` are what each event adds to dB and to γ, per unit of weight."""
 
     increments: Increments
     gamma: Array

@@ -58,7 +58,7 @@ class AalenSpecification(Specification):
 
 @dataclass(frozen=True)
 class _Sums:
-    """What stands for the rows. ``inverse``, (X'WX)⁻¹ at every change of the risk set, is not shared."""
+    """What stands for the rows. ``inverse``, (X'WX)⁻¹ at every slot, would give them away."""
 
     variances: Variances
     inverse: Array | None

@@ -110,7 +110,7 @@ class FittedRows:
         return (self.pieces.u * self.risk.integrate(self.increments.steps)).sum(axis=1)
 
     def along_residuals(self, values: Array) -> Array:
-        """For each piece, ``∫ x'values dM`` with dM = dN − Y u'dB, where values has shape (slots, p)."""
+        """For each piece, ``∫ x'values dM`` with dM = dN − Y u'dB; values has shape (slots, p)."""
         total = (self.x * self.risk.at_events(values)).sum(axis=1) * self.counted
         for column, value in zip(self.x.T, values.T, strict=True):
             weighted_steps = self.risk.integrate(value[:, None] * self.increments.steps)

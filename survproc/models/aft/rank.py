@@ -79,7 +79,7 @@ class RankEstimate:
 
 
 def _log_logistic_fit(equations: RankEquations) -> tuple[Array, Array, Array]:
-    """Slopes, their covariance, and which are infinite. This law has the lightest touch with outliers."""
+    """Slopes, their covariance, and which are infinite. This law is the least moved by outliers."""
     sample = equations.sample
     event = sample.response.event
     outcomes = outcomes_of(sample, log_time=True)

@@ -169,7 +169,7 @@ class SemiparametricModel(AcceleratedModel):
     def _hazard_function(
         self, rows: NewRows, clock: Clock | None, baseline: AgedBaseline
     ) -> RowHazard:
-        """H(t) = H₀(age(t)). Before time zero nothing has happened, not even an event at zero itself."""
+        """H(t) = H₀(age(t)). Before time zero nothing has happened, not even an event at zero."""
         ageing = self._ageing(rows, clock, baseline.beta)
         cumulative = baseline.timeline.accumulator(baseline.hazard)
         return lambda i, times: cumulative(rows.stratum[i], ageing.age(i, times)) * (times >= 0)

@@ -5,7 +5,7 @@ risk. Take the rows in any order. The sum over sets whose j-th member is row m i
 two factors, one for the rows before m and one for those after, and each factor is a cumulative
 sum of the one for j − 1. So the work is d cumulative sums, for many slots at once.
 
-`cox` in tests/literal.py lists the sets one by one.
+`cox` in tests/support/literal.py lists the sets one by one.
 
 References
 ----------

@@ -9,7 +9,7 @@ With δ the event indicator and e = w r ∫ Y dΛ a row's expected events, the s
 
     U = Σ (w δ − e) x,        I = Σ e x xᵀ − Σ D ⟨x̄ⱼ x̄ⱼᵀ⟩,
 
-so no matrix is formed at any slot. `cox` in tests/literal.py is the slow form, event by event.
+so no matrix is formed at any slot. `cox` in tests/support/literal.py is the slow form, event by event.
 
 References
 ----------

@@ -90,8 +90,9 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
         else:
             if specification.ties == "exact" and (specification.robust or source.tally.weighted):
                 raise DataError(
-                    'ties="exact" sums over sets of rows, so a single row has no weight or score of its '
-                    'own. For weights, clusters or repeated events use ties="efron", or pass robust=False.'
+                    'ties="exact" sums over sets of rows, so a single row has no weight or score of '
+                    'its own. For weights, clusters or repeated events use ties="efron", or pass '
+                    "robust=False."
                 )
             cox, scaling, maximum = estimate(source, specification.ties, specification.max_iter)
             products = (
@@ -224,7 +225,7 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
         return RowValues(values, estimates.names, rows)
 
     def _partial_residuals(self) -> RowValues:
-        """The martingale residual plus each term's centred effect. As in R, indicators are not centred."""
+        """M plus each term's centred effect. As in R, indicators are not centred."""
         sample = self.sample
         weights = sample.weights if sample.response.start is None else None
         is_indicator = np.isin(sample.x, (-1, 0, 1)).all(axis=0)

@@ -30,7 +30,7 @@ class Baseline:
 
 @dataclass(frozen=True)
 class CoxSums:
-    """``null`` holds the derivatives at β = 0, and ``null_meat`` the squares of the units' scores there."""
+    """``null`` holds the derivatives at β = 0, and ``null_meat`` the score's robust variance there."""
 
     scaling: Scaling
     baseline: Baseline

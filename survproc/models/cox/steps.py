@@ -13,7 +13,7 @@ counts with the share 1 − f, where f = j/d. With u = 1 / (1 − f T/S), the st
 
 Every quantity of the slot is an average ⟨·⟩ over its steps, and only f and u change from step to
 step. So a few averages of these two scalars suffice, and no vector or matrix is formed per step.
-Breslow's rule is the case f = 0, u = 1. `cox` in tests/literal.py takes the steps one by one.
+Breslow's rule is the case f = 0, u = 1. `cox` in tests/support/literal.py takes the steps one by one.
 
 References
 ----------

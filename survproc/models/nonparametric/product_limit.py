@@ -156,7 +156,7 @@ class CountedRows(ImpliedModel):
 
 
 def _kaplan_meier(table: RiskTable) -> Array:
-    """S = Π (1 − d/n), as exp(−Σ log(1 + d/(n − d))), which keeps its digits; zero once all have failed."""
+    """S = Π (1 − d/n), as exp(−Σ log(1 + d/(n − d))), which keeps its digits."""
     survival = np.exp(-table.points.cumsum(np.log1p(ratio(table.events, table.survivors))))
     wiped_out = (table.survivors == 0) & (table.events > 0)
     return survival * (table.points.cumsum(wiped_out) == 0) if wiped_out.any() else survival
