@@ -18,6 +18,7 @@ from speed import make_data
 from tables import update_table
 
 import survproc as sp
+from survproc.results.fit import fitted_model
 
 PARTITION_ROWS = 500_000
 COVARIATES = [f"x{j}" for j in range(10)]
@@ -40,7 +41,7 @@ def timed_fit(client, folder):
     fit = sp.cox(f"Surv(time, event) ~ {' + '.join(COVARIATES)}", dd.read_parquet(folder))
     cells = (
         time.perf_counter() - began,
-        fit._parts.passes,
+        fitted_model(fit).source.passes,
         max(client.run(peak_megabytes).values()),
         peak_megabytes(),
     )

@@ -10,6 +10,7 @@ import survproc as sp
 from studies import Rejections, study
 from studies.designs import CENSORING, PLAIN, ROWS, entering_late, subjects, switching
 from survproc import diagnostics, simulate
+from survproc.results.fit import fitted_model
 
 COLUMNS = (
     "Residual process",
@@ -93,7 +94,7 @@ def checks(fit, timed):
             found["Score process"] = partial(diagnostics.score_process, fit)
     if isinstance(fit, sp.CoxFit):
         found["Proportional hazards"] = lambda **_: diagnostics.proportional_hazards(
-            fit, robust=fit._robust
+            fit, robust=fitted_model(fit).specification.robust
         )
     return found
 

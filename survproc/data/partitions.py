@@ -6,8 +6,8 @@ partition with that coding and adds up a function of it. No state lives on a wor
 survives the loss of one.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, closing, nullcontext
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -193,7 +193,7 @@ class Partitions(RowSource):
         """A lazy Series with a function's value for each row that is used."""
         return map_lazily(self._table_with(whole), partial(self._reader.by_row, function, name))
 
-    def finish(self) -> None:
+    def close(self) -> None:
         """Take the counter of passes off the screen."""
         self._bar.close()
 
@@ -206,16 +206,10 @@ def _read_pilot(request: Request, rows: Table) -> Sample:
     return replace(request, option_columns=weights).read(rows)
 
 
-@contextmanager
 def open_source(
     formula: str, data: TableLike, role: Role, options: DataOptions, width: Callable[[int], int]
-) -> Iterator[Sample | Partitions]:
+) -> AbstractContextManager[Sample | Partitions]:
     """The rows of any table, for a model that can also be fitted to partitions."""
-    if not is_dask(data):
-        yield read_sample(formula, data, role, options)
-        return
-    partitions = Partitions(formula, data, role, options, width)
-    try:
-        yield partitions
-    finally:
-        partitions.finish()
+    if is_dask(data):
+        return closing(Partitions(formula, data, role, options, width))
+    return nullcontext(read_sample(formula, data, role, options))

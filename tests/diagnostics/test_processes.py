@@ -138,7 +138,9 @@ def test_multipliers_reproduce_the_infinitesimal_jackknife(model, over_time, mon
             return np.eye(*shape)
 
     monkeypatch.setattr("survproc.diagnostics.null_law._BLOCK_CELLS", 1)
-    linear = fit._model.intensity.linearise(a, fit._model.intensity.times[chosen] if over_time else None)
+    linear = fit._model.intensity.linearise(
+        a, fit._model.intensity.times[chosen] if over_time else None
+    )
     root = multiplier_draws(fit, linear, 6 if over_time else 2, 20, Identity(), False)
     slopes = numerical_gradient(process, np.ones(20))
     close(root.T @ root, slopes.T @ slopes, rtol=1e-5, atol=1e-6)
