@@ -12,7 +12,7 @@ class DataError(ValueError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit ran into trouble. The message names the term and the next step."""
+    """A fit ran into trouble, or its data look wrong. The message names the term and the next step."""
 
 
 def user_frame() -> tuple[FrameType, int]:

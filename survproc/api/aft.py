@@ -14,7 +14,7 @@ from survproc.data.sample import Sample
 from survproc.data.tables import ColumnLike, TableLike
 from survproc.engine.multipliers import Seed
 from survproc.engine.newton import MAX_ITER
-from survproc.errors import ConvergenceWarning, DataError, check_choice, check_count
+from survproc.errors import ConvergenceWarning, DataError, check_choice, check_count, warn
 from survproc.models.aft.bayes import BayesSpecification
 from survproc.models.aft.bayes_model import BayesModel
 from survproc.models.aft.bayes_result import BayesAFTFit
@@ -146,7 +146,10 @@ def compare_distributions(
             specification = replace(model.specification, dist=dist, robust=False)
             return first if dist == first.dist else present(AFTModel.fit(source, specification))
 
-        return ranking({dist: fit(dist) for dist in dists})
+        table = ranking({dist: fit(dist) for dist in dists})
+    for note in source.notes:
+        warn(note)
+    return table
 
 
 def rank_aft(
@@ -201,6 +204,7 @@ def rank_aft(
         missing=missing,
         time_unit=time_unit,
         timefix=timefix,
+        absorbs="strata",
     )
     sample = read_sample(formula, data, "covariates", options)
     specification = replace(specification, robust=sample.wants_robust(robust))

@@ -128,6 +128,7 @@ def cox(
         missing=missing,
         time_unit=time_unit,
         timefix=timefix,
+        absorbs="risk sets",
     )
     with open_source(formula, data, "covariates", options, CoxModel.numbers_per_time) as source:
         specification = replace(specification, robust=source.wants_robust(robust))
@@ -199,6 +200,7 @@ def aalen(
         missing=missing,
         time_unit=time_unit,
         timefix=timefix,
+        absorbs="strata",
     )
     with open_source(
         formula, data, "with intercept", options, AalenModel.numbers_per_time

@@ -10,8 +10,10 @@ what it will learn.
 
 import ast
 import builtins
-import keyword
-from collections.abc import Mapping
+import json
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,13 +22,12 @@ import patsy.builtins
 
 from survproc.data.constants import ConstantFolder, local_names, names_in
 from survproc.data.functions import FUNCTIONS, column_placeholder
-from survproc.data.tables import Table
+from survproc.data.tables import Table, is_plain_name
 from survproc.errors import DataError
 
 _OTHER_SPELLINGS = {
     "factor": "C(x)",
-    "ns": 'cr(x, df=3, constraints="center")',
-    "pspline": 'cr(x, df=4, constraints="center")',
+    "pspline": "ns(x, df=4)",
     "poly": "x + I(x**2)",
     "cluster": 'the option cluster="x"',
     "strata": "strata(x) as a term of its own",
@@ -34,13 +35,25 @@ _OTHER_SPELLINGS = {
 }
 
 
+_QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+
+
+def unquoted_names(text: str, table: Table) -> Iterator[str]:
+    """The column names that stand bare in the text although they are no Python names, longest first."""
+    bare = _QUOTED.sub('""', text)
+    for name in sorted(map(str, table.names), key=len, reverse=True):
+        awkward = not is_plain_name(name) and not name.isdigit() and name.strip()
+        if awkward and name in bare and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", bare):
+            yield name
+
+
 def awkward_name_hint(text: str, table: Table) -> str | None:
     """Advice if the text holds, unquoted, a column name that is no Python name."""
-    for name in sorted(map(str, table.names), key=len, reverse=True):
-        awkward = (not name.isidentifier() or keyword.iskeyword(name)) and not name.isdigit()
-        if awkward and name.strip() and text.count(name) > text.count(f'"{name}"'):
-            return f'{name!r} is not a plain name: write Q("{name}") in the formula.'
-    return None
+    name = next(unquoted_names(text, table), None)
+    return (
+        name
+        and f"{name!r} is not a plain name: write Q({json.dumps(name, ensure_ascii=False)}) in the formula."
+    )
 
 
 class Bound(NamedTuple):
@@ -63,8 +76,19 @@ def bind(source: str, table: Table, caller: Mapping[str, Any]) -> Bound:
         varying = binder.local | set(map(column_placeholder, range(len(binder.columns))))
         bound = ConstantFolder(binder.scope, varying, binder.as_column).fold(bound)
     used = names_in(bound)
-    scope = {name: value for name, value in binder.scope.items() if name in used}
+    scope = {name: _own_copy(value) for name, value in binder.scope.items() if name in used}
     return Bound(ast.unparse(bound), tuple(binder.columns), scope)
+
+
+def _own_copy(value: object) -> object:
+    """Data that later changes to the caller's list or array cannot reach."""
+    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | set):
+        return value.copy()
+    if type(value) in (list, tuple):
+        return type(value)(map(_own_copy, value))  # type: ignore[call-arg, call-overload]
+    if type(value) is dict:
+        return {key: _own_copy(item) for key, item in value.items()}
+    return value
 
 
 class _Binder(ast.NodeTransformer):
@@ -85,31 +109,57 @@ class _Binder(ast.NodeTransformer):
             self.columns.append(name)
         return ast.Name(column_placeholder(self.columns.index(name)), ast.Load())
 
-    def as_column(self, node: ast.expr, value: Any) -> ast.Name | None:
+    def as_column(self, node: ast.expr, value: Any) -> ast.expr | None:
         """Add a value with an entry for each source row to the table, named by its source text."""
         n_rows = self.table.source_length
-        if n_rows == 0 or getattr(value, "shape", None) != (n_rows,):
+        shape = getattr(value, "shape", ())
+        labelled = (
+            isinstance(value, pd.Series)
+            and len(value) > n_rows
+            and bool(self.table.whole().index.isin(value.index).all())
+        )
+        if n_rows == 0 or len(shape) not in (1, 2) or (shape[0] != n_rows and not labelled):
             return None
         name = ast.get_source_segment(self.source.strip(), node) or ast.unparse(node)
-        if isinstance(value, pd.api.extensions.ExtensionArray):
-            value = pd.Series(value, index=self.table.whole().index)
-        try:
+        if len(shape) == 1:
             self.table.add(name, value)
-        except DataError:
-            # Its labels are in another order, so it is left for pandas to align.
-            return None
-        return self._column(name)
+            return self._column(name)
+        is_frame = isinstance(value, pd.DataFrame)
+        for j in range(shape[1]):
+            self.table.add(
+                f"{name}[{j}]", value.iloc[:, j] if is_frame else np.asarray(value)[:, j]
+            )
+        self.scope["_side_by_side"] = np.column_stack
+        columns: list[ast.expr] = [self._column(f"{name}[{j}]") for j in range(shape[1])]
+        return ast.Call(ast.Name("_side_by_side", ast.Load()), [ast.List(columns, ast.Load())], [])
+
+    def _spelling(self, node: ast.Name) -> str:
+        """The column that a name means. Python has changed µ to μ, and its kin, in the name."""
+        if node.id.isascii() and self.source.isascii():
+            return node.id
+        typed = ast.get_source_segment(self.source.strip(), node) or node.id
+        alike = [
+            name for name in self.table.names if unicodedata.normalize("NFKC", str(name)) == node.id
+        ]
+        if typed in self.table or len(alike) != 1:
+            return typed if typed in self.table else node.id
+        return alike[0]
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         name = node.id
         if name in self.local:
             return node
-        if name in self.table:
-            return self._column(name)
+        if self._spelling(node) in self.table:
+            return self._column(self._spelling(node))
         value = self.caller.get(name)
-        if isinstance(value, np.ndarray | pd.Series) and value.shape == (self.table.source_length,):
-            self.table.add(name, value)
-            return self._column(name)
+        # A matrix or a longer Series is data only as a term of its own; elsewhere it may be consulted.
+        per_row = (
+            getattr(value, "shape", None) == (self.table.source_length,) or name == self.source
+        )
+        if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) and per_row:
+            column = self.as_column(node, value)
+            if column is not None:
+                return column
         known = name in self.caller or name in FUNCTIONS or hasattr(builtins, name)
         # A bare name must be a column, even if a module such as `time` goes by that name.
         if not known or name == self.source:
@@ -121,7 +171,9 @@ class _Binder(ast.NodeTransformer):
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         root = node.value
         if isinstance(root, ast.Name) and root.id not in self.local:
-            known = root.id in self.table or root.id in self.caller or root.id in FUNCTIONS
+            known = (
+                self._spelling(root) in self.table or root.id in self.caller or root.id in FUNCTIONS
+            )
             dotted = ast.unparse(node)
             if dotted in self.table.names:
                 raise DataError(awkward_name_hint(dotted, self.table))
@@ -140,8 +192,7 @@ class _Binder(ast.NodeTransformer):
         function: Any = None
         if not isinstance(node.func, ast.Name):
             node.func = self.visit(node.func)
-            if isinstance(node.func, ast.Attribute) and isinstance(node.func.value, ast.Name):
-                function = getattr(self.scope.get(node.func.value.id), node.func.attr, None)
+            function = self._member(node.func)
         elif node.func.id == "Q":
             quoted = node.args[0] if len(node.args) == 1 else None
             if not isinstance(quoted, ast.Constant):
@@ -158,6 +209,12 @@ class _Binder(ast.NodeTransformer):
             node.func = ast.Call(ast.Name("_stateful", ast.Load()), [slot, node.func], [])
             self.stateful_calls += 1
         return node
+
+    def _member(self, node: ast.AST) -> object:
+        """What a dotted name such as ``patsy.builtins.C`` refers to, if it starts at the caller's."""
+        if isinstance(node, ast.Attribute):
+            return getattr(self._member(node.value), node.attr, None)
+        return self.scope.get(node.id) if isinstance(node, ast.Name) else None
 
     def _function(self, name: str) -> Any:
         own = self.caller.get(name)
@@ -176,5 +233,5 @@ class _Binder(ast.NodeTransformer):
             raise DataError(f"{self.source} is not understood here. Use {_OTHER_SPELLINGS[name]}.")
         raise DataError(
             f"{self.source} calls {name}, which is not defined. Define it before fitting, or use "
-            "one of C, I, bs, cr, log, exp, sqrt or np.<function>."
+            "one of C, I, ns, rcs, bs, log, exp, sqrt or np.<function>."
         )

@@ -11,7 +11,7 @@ ages are a reference to be consulted whole, whatever rows are being evaluated.
 
 import ast
 import inspect
-from collections.abc import Callable, KeysView, Mapping, ValuesView
+from collections.abc import Callable, Collection, KeysView, Mapping, ValuesView
 from copy import copy
 from itertools import count
 from types import ModuleType
@@ -20,13 +20,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survproc.data import safe_set
-from survproc.data.functions import FUNCTIONS, Categories
+from survproc.data.functions import FUNCTIONS
 from survproc.data.limits import ARRAYS
+from survproc.data.row_flow import RowFlow
 
 # These are parts of a larger piece of syntax, or must stay in place.
 _NOT_VALUES = (ast.Name, ast.Starred, ast.Slice, ast.FormattedValue, ast.JoinedStr, ast.Lambda)
-_NOT_DATA = object()
+NOT_DATA = object()
 
 
 def local_names(tree: ast.AST) -> set[str]:
@@ -53,7 +53,7 @@ def _is_table(value: object) -> bool:
     return isinstance(value, Mapping) or hasattr(kind, "columns") or hasattr(kind, "to_frame")
 
 
-def _snapshot(value: Any) -> Any:
+def snapshot(value: Any) -> Any:
     """A copy of data, which later changes to the caller's object cannot reach."""
     if isinstance(value, ARRAYS):
         return value.copy()
@@ -63,7 +63,15 @@ def _snapshot(value: Any) -> Any:
         return copy(value)
     if pd.api.types.is_scalar(value) or _is_table(value):
         return value
-    return _NOT_DATA
+    return NOT_DATA
+
+
+def keep_value(scope: dict[str, Any], value: object, taken: Collection[str] = ()) -> ast.Name:
+    """Add a value to the scope under a new name, and return that."""
+    names = (f"_value{i}" for i in count())
+    name = next(name for name in names if name not in scope and name not in taken)
+    scope[name] = value
+    return ast.Name(name, ast.Load())
 
 
 class ConstantFolder:
@@ -77,19 +85,20 @@ class ConstantFolder:
         self,
         scope: dict[str, Any],
         varying: set[str],
-        as_column: Callable[[ast.expr, Any], ast.Name | None],
+        as_column: Callable[[ast.expr, Any], ast.expr | None],
     ) -> None:
         self.scope = scope
+        self.flow = RowFlow(scope)
         self.varying = varying
         self.as_column = as_column
 
     def fold(self, node: ast.AST, by_row: bool = True) -> ast.AST:
         if isinstance(node, ast.expr) and self._is_candidate(node):
             value = self._evaluate(node)
-            if value is not _NOT_DATA:
+            if value is not NOT_DATA:
                 column = self.as_column(node, value) if by_row else None
                 return column or self._keep(value)
-        row_parts = self._row_parts(node) if by_row else []
+        row_parts = self.flow.row_parts(node) if by_row else []
         for field, child in ast.iter_fields(node):
             if isinstance(child, ast.AST):
                 setattr(node, field, self.fold(child, child in row_parts))
@@ -101,7 +110,7 @@ class ConstantFolder:
         return node
 
     def _is_candidate(self, node: ast.expr) -> bool:
-        if isinstance(node, _NOT_VALUES) or self._codes_rows(node):
+        if isinstance(node, _NOT_VALUES) or self.flow.codes_rows(node):
             return False
         if (names_in(node) - local_names(node)) & self.varying:
             return False
@@ -117,65 +126,14 @@ class ConstantFolder:
             return node.value.id in self.scope and not _is_code(self.scope[node.value.id])
         return False
 
-    def _codes_rows(self, node: ast.AST) -> bool:
-        """``C`` and stateful transforms stay in the code, to be applied to the rows in use."""
-        if not isinstance(node, ast.Call):
-            return False
-        if isinstance(node.func, ast.Call):
-            return isinstance(node.func.func, ast.Name) and node.func.func.id == "_stateful"
-        return self._function(node.func) is Categories
-
     def _evaluate(self, node: ast.expr) -> Any:
         namespace = {**FUNCTIONS, **self.scope, "_stateful": lambda slot, function: function}
         try:
             with np.errstate(all="ignore"):
-                return _snapshot(eval(ast.unparse(node), namespace))
+                return snapshot(eval(ast.unparse(node), namespace))
         except Exception:
             # It stays in the code, and its error is reported if evaluation ever reaches it.
-            return _NOT_DATA
+            return NOT_DATA
 
     def _keep(self, value: object) -> ast.Name:
-        names = (f"_value{i}" for i in count())
-        name = next(n for n in names if n not in self.scope and n not in self.varying)
-        self.scope[name] = value
-        return ast.Name(name, ast.Load())
-
-    def _function(self, node: ast.expr) -> object:
-        if isinstance(node, ast.Name):
-            return self.scope.get(node.id, safe_set.GLOBALS.get(node.id))
-        if isinstance(node, ast.Attribute):
-            return (safe_set.module_members(self._function(node.value)) or {}).get(node.attr)
-        return None
-
-    def _row_parts(self, node: ast.AST) -> list[ast.AST]:
-        """The children whose rows correspond to the rows of this node."""
-        match node:
-            case ast.BinOp(op=ast.MatMult()) | ast.Compare(ops=[ast.In() | ast.NotIn()]):
-                return []
-            case ast.Call():
-                return self._row_arguments(node)
-            case ast.Attribute():
-                known = safe_set.split_path(node)[1] in safe_set.METHODS | safe_set.ATTRIBUTES
-                return [node.value] if known or node.attr in safe_set.ACCESSORS else []
-            case ast.BinOp() | ast.UnaryOp() | ast.Compare() | ast.List() | ast.Tuple():
-                return list(ast.iter_child_nodes(node))
-            case ast.Expression() | ast.keyword():
-                return list(ast.iter_child_nodes(node))
-        return []
-
-    def _row_arguments(self, node: ast.Call) -> list[ast.AST]:
-        if self._codes_rows(node):
-            tensor = isinstance(node.func, ast.Call) and (
-                self._function(node.func.args[1]) is FUNCTIONS["te"]
-            )
-            return [*node.args] if tensor else [*node.args[:1]]
-        positional: list[ast.AST] = [*node.args]
-        rule = safe_set.function_rule(self._function(node.func))
-        if rule is None and isinstance(node.func, ast.Attribute):
-            rule = safe_set.METHODS.get(safe_set.split_path(node.func)[1])
-            positional.insert(0, node.func)
-        if rule is None:
-            return []
-        kinds = {part: rule.kind(position) for position, part in enumerate(positional)}
-        kinds |= {option: rule.kind(option.arg) for option in node.keywords}
-        return [part for part, kind in kinds.items() if kind in safe_set.ROW_BY_ROW]
+        return keep_value(self.scope, value, self.varying)

@@ -8,6 +8,7 @@ made of plain arrays.
 import itertools
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,14 +17,15 @@ import pandas as pd
 import patsy
 
 from survproc.data.expressions import Expression
+from survproc.data.formula import MAX_COLUMNS
 from survproc.data.functions import Categories
-from survproc.data.groups import codes_among, factorize
-from survproc.data.tables import Table, listing
-from survproc.data.values import is_text, mostly_numbers, numbers, require_finite
+from survproc.data.groups import factorize, level_codes
+from survproc.data.tables import Table
+from survproc.data.values import is_text, mostly_numbers, numbers, refuse_amounts, require_finite
 from survproc.engine.arrays import Array
+from survproc.engine.times import dense_ranks
 from survproc.errors import DataError
 
-MAX_COLUMNS = 1000
 INTERCEPT = "Intercept"
 
 
@@ -40,13 +42,9 @@ class Factor:
         value = self.expression.evaluate(table) if value is None else value
         value = value.data if isinstance(value, Categories) else value
         if self.levels is not None:
-            codes = codes_among(self.levels, value)
-            table.refuse(
-                codes < 0,
-                f"{name} has the unknown level {listing(value[codes < 0].unique())}",
-                f"The levels of the model are {listing(self.levels, 10)}.",
-            )
-            return codes
+            if not isinstance(value, pd.Series):
+                raise DataError(f"{name} must hold a single column of labels.")
+            return level_codes(name, self.levels, value, table)
         if isinstance(value, pd.Series):
             value = numbers(name, value, table)[:, None]
         elif value.dtype.kind not in "biuf":
@@ -101,27 +99,51 @@ class Design:
         *,
         code_for_intercept: bool,
         intercept_column: bool,
+        is_absorbed: Callable[[Array], bool] | None = None,
     ) -> tuple["Design", Array]:
-        """Fix the coding from the table, and return it with the table's matrix."""
+        """Fix the coding from the table, and return it with the table's matrix.
+
+        ``is_absorbed`` tells from a factor's codes whether the baseline already holds its main effect,
+        as it does for a stratum or a period. An interaction with it is then coded as if that effect
+        were in the model, and the effect itself gets no column.
+        """
         factors, values, contrasts = {}, {}, {}
         for name, expression in expressions.items():
             value = expression.evaluate(table)
             factors[name], values[name] = _learn_factor(expression, value, table)
             contrasts[name] = value.contrast if isinstance(value, Categories) else None
-        _refuse_huge(terms, factors, values)
-        coded = _code_terms(terms, factors, values, contrasts, code_for_intercept)
+        _refuse_huge(_least_widths(terms, factors, values))
 
-        built, names = (
-            ([Term(INTERCEPT, 0, 1, ({},))], [INTERCEPT]) if intercept_column else ([], [])
-        )
+        interacting = dict.fromkeys(name for term in terms if len(term) > 1 for name in term)
+        absorbed = [
+            (name,)
+            for name in interacting
+            if is_absorbed and _is_absorbed(values[name], is_absorbed)
+        ]
+        assumed = [
+            term for term in absorbed if term not in terms and factors[term[0]].levels is not None
+        ]
+        coded = _code_terms((*assumed, *terms), factors, values, contrasts, code_for_intercept)
+        terms = tuple(term for term in terms if term not in absorbed)
+        _refuse_huge({term: len(coded[term][0]) for term in terms})
+
+        built = [Term(INTERCEPT, 0, 1, ({},))] if intercept_column else []
+        names = [INTERCEPT] if intercept_column else []
         for term in terms:
             columns, blocks = coded[term]
             # A category with one level has no column; a column of zeros gets it reported.
             columns = columns or [":".join(term)]
             built.append(Term(":".join(term), len(names), len(names) + len(columns), blocks))
-            names += columns
+            names += [
+                f'Q("{INTERCEPT}")' if intercept_column and name == INTERCEPT else name
+                for name in columns
+            ]
         design = cls(factors, tuple(built), tuple(names))
         return design, design._fill(values, len(table))
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [factor.expression for factor in self.factors.values()]
 
     @property
     def columns(self) -> list[str]:
@@ -156,26 +178,54 @@ def _learn_factor(expression: Expression, value: Any, table: Table) -> tuple[Fac
         codes, levels = factorize(expression.source, column, table)
         if not declared and is_text(column) and mostly_numbers(levels):
             expression.blame_text(table)
+        if not declared and is_text(column):
+            refuse_amounts(expression.source, levels)
         return Factor(expression, levels), codes
     else:
         factor = Factor(expression)
     return factor, factor.values(table, value)
 
 
-def _refuse_huge(
-    terms: tuple[tuple[str, ...], ...], factors: dict[str, Factor], values: dict[str, Array]
-) -> None:
-    def width(name: str) -> int:
-        levels = factors[name].levels
-        return values[name].shape[1] if levels is None else len(levels)
+def _is_absorbed(values: Array, is_absorbed: Callable[[Array], bool]) -> bool:
+    if values.ndim == 1:
+        return values.max() > 0 and is_absorbed(values)
+    if values.shape[1] > 1 or len(np.unique(values[:5000])) > 1000:
+        return False
+    codes = dense_ranks(values[:, 0])[1]
+    return codes.max() > 0 and is_absorbed(codes)
 
-    sizes = {term: math.prod(map(width, term)) for term in terms}
-    if sum(sizes.values()) > MAX_COLUMNS:
-        term = max(sizes, key=sizes.__getitem__)
-        raise DataError(
-            f"The term {':'.join(term)} would expand to {sizes[term]:,} columns, and a model may "
-            f"have {MAX_COLUMNS:,} in all. For an identifier, use strata(), id= or cluster=."
+
+def _least_widths(
+    terms: tuple[tuple[str, ...], ...], factors: dict[str, Factor], values: dict[str, Array]
+) -> dict[tuple[str, ...], int]:
+    """The fewest columns that each term can have, which is known before the costly coding."""
+
+    def least(term: tuple[str, ...]) -> int:
+        levels = [len(known) for name in term if (known := factors[name].levels) is not None]
+        numeric = math.prod(values[name].shape[1] for name in term if factors[name].levels is None)
+        # The term and its margins fill a table of all the combinations of levels.
+        cells = math.prod(max(count, 2) for count in levels)
+        return numeric * (
+            cells - 1 if cells > 2 * MAX_COLUMNS else math.prod(count - 1 for count in levels)
         )
+
+    return {term: least(term) for term in terms}
+
+
+def _refuse_huge(widths: dict[tuple[str, ...], int]) -> None:
+    total = sum(widths.values())
+    if total <= MAX_COLUMNS:
+        return
+    term = max(widths, key=widths.__getitem__)
+    if 2 * widths[term] < total:
+        raise DataError(
+            f"The {len(widths):,} terms of the formula would expand to {total:,} columns or more, and a "
+            f"model may have {MAX_COLUMNS:,}. Use fewer terms or interactions."
+        )
+    raise DataError(
+        f"The term {':'.join(term)} would expand to {widths[term]:,} columns or more, and a model may "
+        f"have {MAX_COLUMNS:,} in all. For an identifier, use strata(), id= or cluster=."
+    )
 
 
 class _StandIn:

@@ -7,7 +7,11 @@ that time and reuse them for new data. What is kept is plain data, not the calle
 A formula that the user has just typed is run by Python. One from a file goes to the interpreter.
 """
 
-from collections.abc import Callable, Mapping
+import ast
+import hashlib
+import re
+from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from importlib import import_module
@@ -17,17 +21,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survproc.data.alignment import is_unlabelled
 from survproc.data.binding import awkward_name_hint, bind
+from survproc.data.column_types import ColumnType
+from survproc.data.conversion import as_written, hashed_rows, plain
 from survproc.data.functions import FUNCTIONS, Categories, column_placeholder
+from survproc.data.groups import level_codes
 from survproc.data.interpreter import interpret
 from survproc.data.limits import Unsafe
-from survproc.data.tables import Table, plain
+from survproc.data.safe_set import address, safe_object
+from survproc.data.tables import Table, is_plain_name
 from survproc.data.transforms import (
     Learned,
     apply_transform,
     learn_transform,
 )
 from survproc.data.values import is_text, mostly_numbers, text_error
+from survproc.engine.arrays import Array
 from survproc.errors import DataError
 
 __all__ = ["Categories", "Expression", "awkward_name_hint"]
@@ -43,7 +53,8 @@ class Expression:
 
     ``scope`` holds the caller's values and functions that the code names, and ``transforms`` what
     each stateful transform has learned. An ``interpreted`` expression is of unknown origin: it is
-    confined to the safe set, and learns nothing.
+    confined to the safe set, and learns nothing. ``types`` are those of the fitted columns. A term
+    that depends on other rows than its own has the ``fingerprint`` of the only table it can serve.
     """
 
     source: str
@@ -52,6 +63,8 @@ class Expression:
     scope: dict[str, Any] = field(default_factory=dict)
     transforms: dict[int, Learned] = field(default_factory=dict)
     interpreted: bool = False
+    types: tuple[ColumnType, ...] | None = None
+    fingerprint: str | None = None
 
     @classmethod
     def of_column(cls, name: str) -> "Expression":
@@ -60,7 +73,7 @@ class Expression:
 
     @classmethod
     def bind(cls, source: str, table: Table, caller: Mapping[str, Any]) -> "Expression":
-        if source in table and source.isidentifier():
+        if source in table and is_plain_name(source):
             return cls.of_column(source)
         bound = bind(source, table, caller)
         return cls(source, bound.code, bound.columns, bound.scope)
@@ -84,18 +97,58 @@ class Expression:
         }
         vars(self).update(state, scope=scope)
 
+    def value(self, table: Table) -> Any:
+        """Whatever the code gives, which for a part of a term need not have an entry for each row."""
+        if self.types is None:
+            columns = [as_written(table.column(name)) for name in self.columns]
+        else:
+            columns = [
+                kind.conform(table, name)
+                for kind, name in zip(self.types, self.columns, strict=True)
+            ]
+        try:
+            with np.errstate(all="ignore"):
+                # Copies, so that a caller's function cannot write into the user's table.
+                return self._run([column.copy() for column in columns], len(table))
+        except Warning:
+            # The user has asked for warnings to be errors.
+            raise
+        except Exception as error:
+            self.blame_text(table)
+            raise self._failure(error) from None
+
+    def part(self, node: ast.AST) -> "Expression":
+        """A piece of the code, with only the columns that it reads. What it learns is not kept."""
+        return self.with_code(deepcopy(node), dict(self.scope), dict(self.transforms))
+
+    def with_code(
+        self, tree: ast.AST, scope: dict[str, Any], transforms: dict[int, Learned]
+    ) -> "Expression":
+        placeholders = {column_placeholder(i): i for i in range(len(self.columns))}
+        names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+        read = sorted({placeholders[node.id] for node in names if node.id in placeholders})
+        for node in names:
+            if node.id in placeholders:
+                node.id = column_placeholder(read.index(placeholders[node.id]))
+        return replace(
+            self,
+            code=ast.unparse(tree),
+            columns=tuple(self.columns[i] for i in read),
+            scope={
+                name: value for name, value in scope.items() if name in {node.id for node in names}
+            },
+            transforms=transforms,
+            types=None if self.types is None else tuple(self.types[i] for i in read),
+            fingerprint=None,
+        )
+
     def evaluate(self, table: Table) -> Any:
         """A Series, a two-dimensional array or `Categories`, with one entry per row."""
         if self.is_column and self.columns:
             return table.column(self.columns[0])
-        # Copies, so that a caller's function cannot write into the user's table.
-        columns = [table.column(name).copy() for name in self.columns]
-        try:
-            with np.errstate(all="ignore"):
-                value = self._run(columns, len(table))
-        except Exception as error:
-            self.blame_text(table)
-            raise self._failure(error) from None
+        if self.fingerprint is not None:
+            return self._among_fitted_rows(table)
+        value = self.value(table)
         try:
             if isinstance(value, Categories):
                 return replace(value, data=self._per_row(value.data, table))
@@ -105,13 +158,63 @@ class Expression:
         except Exception as error:
             raise self._failure(error) from None
 
+    @property
+    def orders_categories(self) -> bool:
+        """Whether it may compare or number categories, and so needs them all, used or not."""
+        return (
+            bool(re.search(r"[<>]|\.(cat|between|lt|le|gt|ge|clip)\b", self.code))
+            or self.calls_own_code
+        )
+
+    @property
+    def calls_own_code(self) -> bool:
+        """Whether it uses a function of the user's, which is never shown a missing value."""
+        named = any(
+            callable(value) and safe_object(*address(value)) is None
+            for value in self.scope.values()
+        )
+        return named or "lambda" in self.code or " for " in self.code
+
+    def _among_fitted_rows(self, table: Table) -> Any:
+        whole = table.whole()
+        if fingerprint_of(whole, self.columns) != self.fingerprint:
+            raise DataError(
+                f"{self.source} depends on other rows than its own, so it has no value for new data. "
+                "Compute it as a column of both tables and refit, or write it with statistics that can "
+                "be frozen, such as center(x), standardize(x) or x - x.mean()."
+            )
+        shown = (
+            whole.complete(self.columns) if self.calls_own_code else np.ones(len(whole), dtype=bool)
+        )
+        value = replace(self, fingerprint=None).evaluate(whole.keep(shown))
+        position = np.where(shown, np.cumsum(shown) - 1, -1)
+        position = position if table.rows is None else position[table.rows]
+
+        def chosen(values: pd.Series | Array) -> pd.Series | Array:
+            if isinstance(values, pd.Series):
+                return plain(values.reindex(position).reset_index(drop=True))
+            return np.where(position[:, None] < 0, np.nan, values[position])
+
+        return (
+            replace(value, data=chosen(value.data))
+            if isinstance(value, Categories)
+            else chosen(value)
+        )
+
     def series(self, table: Table) -> pd.Series:
-        """Evaluate to exactly one column."""
+        """Evaluate to exactly one column. Declared levels become its categories, in their order."""
         value = self.evaluate(table)
-        value = value.data if isinstance(value, Categories) else value
-        if not isinstance(value, pd.Series):
+        column = value.data if isinstance(value, Categories) else value
+        if not isinstance(column, pd.Series):
             raise DataError(f"{self.source} gives several columns where one is needed.")
-        return value
+        if not isinstance(value, Categories) or value.levels is None:
+            return column
+        levels = pd.Index(list(value.levels))
+        if not levels.is_unique:
+            raise DataError(f"In {self.source}, levels= names a level twice.")
+        return pd.Series(
+            pd.Categorical.from_codes(level_codes(self.source, levels, column, table), levels)
+        )
 
     def blame_text(self, table: Table) -> None:
         """Raise if one of the columns read holds numbers as text."""
@@ -140,7 +243,11 @@ class Expression:
             )
         if np.ndim(value) == 2:
             return np.asarray(value)
-        return plain(pd.Series(value).reset_index(drop=True))
+        column = pd.Series(value)
+        # A function that sorts or groups may give the rows back in another order, under their labels.
+        if not column.index.is_monotonic_increasing and is_unlabelled(column.index.sort_values()):
+            column = column.sort_index()
+        return plain(column.reset_index(drop=True))
 
     def _run(self, columns: list[pd.Series], n_rows: int) -> Any:
         if self.interpreted:
@@ -156,11 +263,7 @@ class Expression:
                 f"{error.piece or 'its code'} lies outside the safe set, as {reason}. If you trust "
                 "the file, load it with trusted=True"
             )
-        elif "outside the outermost knots" in reason:
-            reason = (
-                "some values lie outside the range that the spline was fitted on. Fit with "
-                "wider lower_bound= and upper_bound=, or use cr(), which extrapolates"
-            )
+
         return DataError(f"{self.source} could not be evaluated: {reason}.")
 
     def _stateful(self, slot: int, function: object) -> Callable[..., Any]:
@@ -175,3 +278,11 @@ class Expression:
 @lru_cache(maxsize=256)
 def _compiled(code: str) -> CodeType:
     return compile(code, "<formula>", "eval")
+
+
+def fingerprint_of(table: Table, columns: Sequence[str]) -> str:
+    """The same for two tables only if these columns have the same values in the same order."""
+    digest = hashlib.sha256(str(len(table)).encode())
+    for name in columns:
+        digest.update(hashed_rows(table.column(name)).tobytes())
+    return digest.hexdigest()

@@ -1,14 +1,22 @@
 """Take a formula apart: its response, covariate terms, strata and offsets. Nothing is evaluated."""
 
 import ast
+import keyword
+import math
 import re
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import patsy
+from patsy.desc import Evaluator
+from patsy.parse_formula import parse_formula
 
 from survproc.errors import DataError
 
+MAX_COLUMNS = 1000
+# Terms may be taken away again, so a formula may pass through more on the way.
+_MAX_PASSING_TERMS = 5 * MAX_COLUMNS
 _FORMS = "Surv(time, event), Surv(start, stop, event), Surv(time) or Interval(lower, upper)"
 _ROLES = {
     ("Surv", 1): ("stop",),
@@ -28,6 +36,8 @@ class RightSide:
     strata: tuple[str, ...]
     offsets: tuple[str, ...]
     intercept: bool
+    # The factors of the terms that a minus sign names.
+    removed: tuple[str, ...] = ()
 
     @property
     def factors(self) -> list[str]:
@@ -59,26 +69,89 @@ def _parse(source: str) -> ast.expr:
         ) from None
 
 
-def _call(node: ast.expr) -> tuple[str, list[str]]:
+def _call(source: str) -> tuple[str, list[str]]:
     """The function and arguments of a plain call; an empty name for anything else."""
-    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords:
-        return node.func.id, [ast.unparse(argument) for argument in node.args]
-    return "", []
+    if source.isidentifier() and not keyword.iskeyword(source):
+        return "", []
+    node = _parse(source)
+    if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Name) or node.keywords:
+        return "", []
+
+    def text(argument: ast.expr) -> str:
+        # Python respells some letters, such as µ, so other than ASCII is kept as it was typed.
+        typed = ast.get_source_segment(source.strip(), argument) or ""
+        return ast.unparse(argument) if typed.isascii() else " ".join(typed.splitlines())
+
+    return node.func.id, [text(argument) for argument in node.args]
 
 
 def _response(text: str) -> dict[str, str]:
-    name, arguments = _call(_parse(text)) if text.strip() else ("", [])
+    name, arguments = _call(text) if text.strip() else ("", [])
     if (name, len(arguments)) not in _ROLES:
         raise DataError(f"The left side of the formula must be {_FORMS}, not {text.strip()!r}.")
     return dict(zip(_ROLES[name, len(arguments)], arguments, strict=True))
+
+
+def _refuse_terms(count: int, limit: int) -> None:
+    if count > limit:
+        raise DataError(
+            f"The formula expands to {count:,} terms, and a model may have {MAX_COLUMNS:,} columns. Use "
+            "fewer variables, or interactions of a lower order."
+        )
+
+
+class _Expansion(Evaluator):
+    """Patsy's expansion of a formula, with no recursion along a long sum, and sizes checked first."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._done: dict[int, Any] = {}
+        # The terms that a minus sign names.
+        self.removed: list[patsy.Term] = []
+
+    def eval(self, tree: Any, require_evalexpr: bool = True) -> Any:
+        spine = [tree]
+        while (
+            len(spine[-1].args) == 2 and spine[-1].type != "~" and id(spine[-1]) not in self._done
+        ):
+            spine.append(spine[-1].args[0])
+        for node in reversed(spine):
+            if id(node) not in self._done:
+                self._check(node)
+                self._done[id(node)] = super().eval(node, require_evalexpr)
+        return self._done[id(tree)]
+
+    def _check(self, node: Any) -> None:
+        if (
+            len(node.args) != 2
+            or node.type in ("~", "+")
+            or (node.type != "**" and node.args[1].type in ("ZERO", "ONE"))
+        ):
+            return
+        left = self.eval(node.args[0]).terms
+        if node.type == "-":
+            self.removed += self.eval(node.args[1]).terms
+        elif node.type != "**":
+            _refuse_terms(len(left) * len(self.eval(node.args[1]).terms), _MAX_PASSING_TERMS)
+        elif node.args[1].type == "NUMBER" and node.args[1].token.extra.isdigit():
+            orders = range(1, min(int(node.args[1].token.extra), len(left)) + 1)
+            n_factors = len({factor for term in left for factor in term.factors})
+            _refuse_terms(
+                min(sum(math.comb(len(left), k) for k in orders), 2**n_factors), _MAX_PASSING_TERMS
+            )
 
 
 @lru_cache(maxsize=256)
 def parse_right_side(text: str) -> RightSide:
     if re.search(r"(^|\+)\s*\.\s*($|[-+])", text):
         raise DataError("A formula cannot use '.' for all other columns. List them, joined by +.")
+    _refuse_terms(len(re.findall(r"\+", re.sub(r"\(.*?\)", "", text))), _MAX_PASSING_TERMS)
+    expansion = _Expansion()
     try:
-        described = patsy.ModelDesc.from_formula(" ".join(text.split("\n")).strip() or "1")
+        tree = parse_formula(" ".join(text.split("\n")).strip() or "1")
+        described = expansion.eval(tree, require_evalexpr=False)
+    except DataError:
+        raise
     except patsy.PatsyError as error:
         where = f"\n{error.origin.caretize(indent=4)}" if error.origin else ""
         raise DataError(f"The formula cannot be read: {error.message}.{where}") from None
@@ -87,10 +160,11 @@ def parse_right_side(text: str) -> RightSide:
     if described.lhs_termlist:
         raise DataError("The formula has more than one ~.")
 
+    _refuse_terms(len(described.rhs_termlist) - 1, MAX_COLUMNS + 10)
     terms, special = [], {"strata": list[str](), "offset": list[str]()}
     for term in described.rhs_termlist:
         factors = tuple(factor.code for factor in term.factors)
-        calls = [_call(_parse(code)) for code in factors]
+        calls = [_call(code) for code in factors]
         if not any(name in special for name, _ in calls):
             terms.append(factors)
             continue
@@ -108,4 +182,5 @@ def parse_right_side(text: str) -> RightSide:
         strata=tuple(dict.fromkeys(special["strata"])),
         offsets=tuple(special["offset"]),
         intercept=() in terms,
+        removed=tuple(factor.code for term in expansion.removed for factor in term.factors),
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
+from survproc.data.splines import ns, rcs
 from survproc.data.stress import arrhenius, inverse_power
 from survproc.engine.arrays import Array
 
@@ -18,6 +19,15 @@ class Categories:
     data: Any
     contrast: Any = None
     levels: Any = None
+
+    def __post_init__(self) -> None:
+        # In C(C(x, Sum), levels=...), the outer call adds to the inner one.
+        inner = self.data
+        if isinstance(inner, Categories):
+            object.__setattr__(self, "data", inner.data)
+            for name in "contrast", "levels":
+                if getattr(self, name) is None:
+                    object.__setattr__(self, name, getattr(inner, name))
 
 
 def round_up(times: pd.Series | Array, step: float) -> pd.Series | Array:
@@ -33,6 +43,8 @@ FUNCTIONS: dict[str, Any] = {
     "log": np.log,
     "exp": np.exp,
     "sqrt": np.sqrt,
+    "ns": ns,
+    "rcs": rcs,
     "round_up": round_up,
     "arrhenius": arrhenius,
     "inverse_power": inverse_power,

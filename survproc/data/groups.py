@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survproc.data.conversion import as_written
 from survproc.data.tables import Table, listing
 from survproc.engine.arrays import Array
 from survproc.engine.times import dense_ranks
@@ -16,7 +17,8 @@ from survproc.errors import DataError
 
 def factorize(name: str, column: pd.Series, table: Table) -> tuple[Array, pd.Index]:
     """Codes and sorted levels. A Categorical keeps its own order and loses unused levels."""
-    if column.dtype.kind in "iub":
+    column = as_written(column)
+    if column.dtype in (np.int64, bool):
         levels, codes = dense_ranks(column.to_numpy().astype(np.int64, copy=False))
         return codes, pd.Index(levels.astype(column.dtype))
     try:
@@ -31,10 +33,22 @@ def factorize(name: str, column: pd.Series, table: Table) -> tuple[Array, pd.Ind
 
 def codes_among(levels: pd.Index, column: pd.Series) -> Array:
     """The position of each value among known levels, or -1."""
-    codes, seen = pd.factorize(column)
+    codes, seen = pd.factorize(as_written(column))
     # A dict, unlike an Index, takes 1, 1.0 and True for the same level.
     known = {level: position for position, level in enumerate(levels.tolist())}
     return np.array([known.get(value, -1) for value in seen.tolist()] + [-1])[codes]
+
+
+def level_codes(name: str, levels: pd.Index, column: pd.Series, table: Table) -> Array:
+    """The same, where any other value is an error."""
+    codes = codes_among(levels, column)
+    if (codes < 0).any():
+        table.refuse(
+            codes < 0,
+            f"{name} has the unknown level {listing(column[codes < 0].unique())}",
+            f"The levels of the model are {listing(levels, 10)}.",
+        )
+    return codes
 
 
 def level_text(value: Any) -> str:

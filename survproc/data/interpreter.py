@@ -201,8 +201,10 @@ class _Interpreter:
                 name = fields.get(parameter) if isinstance(parameter, int) else parameter
                 if name is None or name not in fields.values() or name in given:
                     raise Unsafe("C takes data, a contrast and levels")
-                read = self._contrast if name == "contrast" else self._value
-                given[name] = read(argument)
+                if name == "data" and self._calls(argument, Categories):
+                    given[name] = self._categories(argument)
+                else:
+                    given[name] = (self._contrast if name == "contrast" else self._value)(argument)
             return Categories(**given)
 
     def _contrast(self, node: ast.expr) -> object:

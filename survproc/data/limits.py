@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from survproc.data.tables import plain
+from survproc.data.conversion import plain
 
 MAX_INTEGER_BITS = 1024
 ARRAYS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.ExtensionArray)

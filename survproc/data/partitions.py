@@ -8,7 +8,6 @@ survives the loss of one.
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, closing, nullcontext
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -16,16 +15,27 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from survproc.data.cautions import data_notes
 from survproc.data.reading import Coding, DataOptions, NoRows, Request, Role, read_sample
 from survproc.data.sample import Sample
 from survproc.data.source import RowSource, Whole
-from survproc.data.survey import refuse_stateful, refuse_unless_rowwise, survey_partition
+from survproc.data.survey import (
+    checksum,
+    needs_probing,
+    refuse_stateful,
+    refuse_unless_rowwise,
+    survey_partition,
+)
 from survproc.data.tables import Table, TableLike, is_dask
 from survproc.engine.arrays import Array, add_all
 from survproc.engine.times import TimeGrid, merge_noise
 from survproc.errors import DataError
 
 _PILOT_ROWS = 200_000
+_CHANGED = (
+    "The Dask table gave other rows on a later pass than on the first, as it does after unseeded "
+    "sampling or while its files are being written. Fix its rows with .persist(), or write it to Parquet."
+)
 _Total = TypeVar("_Total")
 
 
@@ -68,13 +78,15 @@ class Reader:
 
     def __call__(self, frame: pd.DataFrame) -> Sample | None:
         try:
-            sample = self.request.read(Table(frame), self.coding)
+            sample = self.request.read(self.request.usable(Table(frame)), self.coding)
         except NoRows:
             return None
         own = sample.response.grid
         if self.times is None or own is None:
             return sample
         rank = np.searchsorted(self.times, own.times, side="right") - 1
+        if rank[0] < 0 or not np.allclose(self.times[rank], own.times, rtol=1e-6, atol=0):
+            raise DataError(_CHANGED)
         grid = TimeGrid(self.times, None if own.start is None else rank[own.start], rank[own.stop])
         if grid.start is not None:
             sample.table.refuse(
@@ -88,10 +100,12 @@ class Reader:
 
     def share(
         self, function: Callable[[Sample], _Total], frame: pd.DataFrame
-    ) -> tuple[_Total, int] | None:
-        """A partition's share of a total, and its number of clusters."""
+    ) -> tuple[_Total | None, int, int]:
+        """A partition's share of a total, its number of clusters, and its checksum."""
         sample = self(frame)
-        return None if sample is None else (function(sample), len(sample.clusters or ()))
+        if sample is None:
+            return None, 0, checksum(frame)
+        return function(sample), len(sample.clusters or ()), checksum(frame)
 
     def by_row(
         self, function: Callable[[Sample], Array], name: str, frame: pd.DataFrame
@@ -122,6 +136,7 @@ class Partitions(RowSource):
         request = Request.bind(formula, Table(data._meta), role, options)
         for expression in request.expressions:
             refuse_stateful(expression)
+            needs_probing(expression, Table(data._meta_nonempty))
         self.table = data[request.columns]
         self.passes = 1
         self._names = request.option_columns
@@ -137,7 +152,10 @@ class Partitions(RowSource):
             raise DataError(
                 "The data have no rows, or none that is complete and of positive weight."
             )
-        self.pilot = _read_pilot(request, Table(survey.pilot_rows(data._meta)))
+        rows = Table(survey.pilot_rows(data._meta))
+        refuse_unless_rowwise(request.expressions, rows)
+        request = request.frozen(rows)
+        self.pilot = _read_pilot(request, rows)
 
         self.formula = request.formula
         self.response_by = request.response_by
@@ -147,7 +165,11 @@ class Partitions(RowSource):
         self.tally = survey.tally
         self.unit_name = self._names.get("cluster", self._names.get("id", "row"))
         self.last_time = float(survey.times.max())
-        self.whole_weights = survey.whole_weights
+        self.whole_weights = not survey.tally.fractional
+        self.notes = data_notes(
+            self.pilot, list(request.bound.values()), survey.dropped, survey.tally
+        )
+        self._checksum = survey.checksum
         self.recurrent = survey.recurrent
 
         # The distinct times of the whole table.
@@ -180,7 +202,11 @@ class Partitions(RowSource):
 
     def total(self, function: Callable[[Sample], _Total], whole: Whole = None) -> _Total:
         """One pass: the sum of a function over the partitions."""
-        found, clusters = total_over(self._table_with(whole), partial(self._reader.share, function))
+        found, clusters, seen = total_over(
+            self._table_with(whole), partial(self._reader.share, function)
+        )
+        if found is None or (seen - self._checksum) % 2**64:
+            raise DataError(_CHANGED)
         if whole == "units":
             self.tally = replace(self.tally, clusters=clusters)
             # Only now is it known whether there are several.
@@ -199,11 +225,10 @@ class Partitions(RowSource):
 
 
 def _read_pilot(request: Request, rows: Table) -> Sample:
-    for expression in deepcopy(request.expressions):
-        refuse_unless_rowwise(expression, rows)
+
     # A pilot's subjects are incomplete, so it is read as separate rows.
     weights = {key: name for key, name in request.option_columns.items() if key == "weights"}
-    return replace(request, option_columns=weights).read(rows)
+    return replace(request, option_columns=weights).read(request.usable(rows))
 
 
 def open_source(

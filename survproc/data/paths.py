@@ -1,14 +1,15 @@
 """New rows as stretches of covariate paths, for predicted curves."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from survproc.data.expressions import Expression
 from survproc.data.groups import Groups
-from survproc.data.predictors import NewRows, Predictors, columns_of, complete_rows
+from survproc.data.missing import known_rows
+from survproc.data.predictors import NewRows, Predictors
 from survproc.data.sample import Sample, in_memory
 from survproc.data.source import Source
 from survproc.data.tables import ColumnLike, Table, TableLike
@@ -70,7 +71,10 @@ def read_paths(source: Source, new: TableLike, id: ColumnLike, *, gaps: bool = F
     """Without ``id``, each row is a path of its own. None stands for the source's own rows."""
     table = in_memory(source).table.fork() if new is None else Table(new)
     times = {role: by for role, by in source.response_by.items() if role in ("start", "stop")}
-    return paths_through(source.predictors, table, id, times, source.time_unit, gaps=gaps)
+    coded = replace(in_memory(source).as_new_rows(), table=table) if new is None else None
+    return paths_through(
+        source.predictors, table, id, times, source.time_unit, gaps=gaps, coded=coded
+    )
 
 
 def paths_through(
@@ -81,13 +85,14 @@ def paths_through(
     time_unit: str | None,
     *,
     gaps: bool,
+    coded: NewRows | None = None,
 ) -> Paths:
     """``times`` gives start and stop; without a start, the columns of those names are used.
 
-    ``gaps`` allows spells off risk between the rows of a path.
+    ``gaps`` allows spells off risk between the rows of a path. The fit's own rows come ``coded`` already.
     """
     if id is None:
-        return Paths.unchanging(predictors.apply(table), table.index.tolist())
+        return Paths.unchanging(coded or predictors.apply(table), table.index.tolist())
 
     if "start" not in times:
         times = {role: Expression.bind(role, table, {}) for role in ("start", "stop")}
@@ -96,9 +101,13 @@ def paths_through(
         raise DataError("The new data have no rows.")
     table.refuse(table.missing(name), f"{name} is missing", "Every row needs the id of its path.")
     ids = Groups.of({name: table.column(name)}, table)
-    complete = complete_rows(table, predictors.columns + columns_of(times.values()))
+    complete = (
+        known_rows(table, [*predictors.expressions, *times.values()])
+        if coded is None
+        else coded.complete
+    )
     usable = ~np.isin(ids.codes, ids.codes[~complete])
-    rows = predictors.apply(table.keep(usable))
+    rows = coded or predictors.apply(table.keep(usable))
     curve, start, stop = ids.codes[usable], np.zeros(0), np.zeros(0)
     if usable.any():
         start, stop = (

@@ -9,6 +9,7 @@ import pandas as pd
 from survproc.data.design import Design
 from survproc.data.expressions import Expression
 from survproc.data.groups import Groups
+from survproc.data.missing import known_rows
 from survproc.data.tables import Table, TableLike
 from survproc.data.values import numbers, require_finite
 from survproc.engine.arrays import Array
@@ -16,13 +17,6 @@ from survproc.engine.arrays import Array
 
 def columns_of(expressions: Iterable[Expression]) -> list[str]:
     return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
-
-
-def complete_rows(table: Table, columns: list[str]) -> Array:
-    complete = np.ones(len(table), dtype=bool)
-    for name in columns:
-        complete &= ~table.missing(name)
-    return complete
 
 
 def total_offset(offsets: tuple[Expression, ...], table: Table) -> Array:
@@ -73,13 +67,15 @@ class Predictors:
         return replace(self, strata=self.strata and self.strata.without_rows())
 
     @property
-    def _further_columns(self) -> list[str]:
-        return [name for design in self.further.values() for name in design.columns]
+    def expressions(self) -> list[Expression]:
+        further = [
+            expression for design in self.further.values() for expression in design.expressions
+        ]
+        return [*self.design.expressions, *self.offsets, *self.strata_by, *further]
 
     @property
     def columns(self) -> list[str]:
-        read = self.design.columns + columns_of(self.offsets + self.strata_by)
-        return list(dict.fromkeys(read + self._further_columns))
+        return columns_of(self.expressions)
 
     def apply(self, new: TableLike, *, linear_only: bool = False) -> NewRows:
         """Code new rows as the fitted ones were.
@@ -90,12 +86,8 @@ class Predictors:
         whole = new if isinstance(new, Table) else Table(new)
         strata_columns = columns_of(self.strata_by)
         use_strata = not linear_only or all(name in whole for name in strata_columns)
-        columns = self.design.columns + columns_of(self.offsets)
-        if not linear_only:
-            columns += self._further_columns
-        if use_strata:
-            columns += strata_columns
-        complete = complete_rows(whole, columns)
+        linear = [*self.design.expressions, *self.offsets, *(self.strata_by if use_strata else ())]
+        complete = known_rows(whole, linear if linear_only else self.expressions)
         table = whole.keep(complete)
 
         stratum = np.zeros(len(table), dtype=np.intp)

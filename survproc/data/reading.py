@@ -1,24 +1,31 @@
 """Build a `Sample` from a formula and a table, applying every input rule in one place."""
 
-from collections import ChainMap
+import re
+from collections import ChainMap, Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from survproc.data.binding import awkward_name_hint
+from survproc.data.binding import awkward_name_hint, unquoted_names
+from survproc.data.cautions import Dropped, data_notes
+from survproc.data.conversion import as_written
 from survproc.data.design import Design
 from survproc.data.expressions import Expression
 from survproc.data.formula import RightSide, parse_right_side, split_formula
+from survproc.data.freezing import frozen
 from survproc.data.groups import Groups
-from survproc.data.predictors import Predictors, columns_of, complete_rows, total_offset
+from survproc.data.missing import unknown_rows
+from survproc.data.predictors import Predictors, columns_of, total_offset
 from survproc.data.response import Response, read_response
 from survproc.data.sample import Sample
 from survproc.data.tables import ColumnLike, Table, TableLike, listing
 from survproc.data.values import numbers, require_finite
 from survproc.engine.arrays import Array
+from survproc.engine.times import dense_ranks
 from survproc.errors import DataError, check_choice, user_frame
 
 # What the right side is: groups to compare, covariates whose intercept a baseline absorbs,
@@ -50,6 +57,8 @@ class DataOptions:
     time_unit: str | None = None
     timefix: bool = True
     further: Mapping[str, str] = field(default_factory=dict)
+    # Within what the model's baseline takes up any effect that all rows share.
+    absorbs: Literal["strata", "risk sets"] | None = None
 
     @property
     def columns(self) -> dict[str, ColumnLike]:
@@ -67,6 +76,7 @@ class UsableRows:
     gaps: dict[str, Array]
     n_missing: int
     n_weightless: int
+    dropped: Dropped
 
     def require_some(self) -> None:
         if len(self.table):
@@ -110,6 +120,7 @@ class Request:
             bound = {source: Expression.bind(source, table, caller) for source in sources}
         except DataError as error:
             raise DataError(awkward_name_hint(formula, table) or str(error)) from None
+        _refuse_hidden_names(formula, [right, *further.values()], table)
         for name, side in further.items():
             if side.strata or side.offsets:
                 raise DataError(
@@ -120,6 +131,12 @@ class Request:
             " ".join(formula.split()), role, response_by, right, further, bound, columns, options
         )
 
+    def frozen(self, table: Table) -> "Request":
+        """With the terms' types and statistics fixed by this table."""
+        response_by = {role: frozen(by, table) for role, by in self.response_by.items()}
+        bound = {source: frozen(by, table) for source, by in self.bound.items()}
+        return replace(self, response_by=response_by, bound=bound)
+
     @property
     def expressions(self) -> list[Expression]:
         return [*self.response_by.values(), *self.bound.values()]
@@ -128,33 +145,87 @@ class Request:
     def columns(self) -> list[str]:
         return list(dict.fromkeys([*columns_of(self.expressions), *self.option_columns.values()]))
 
+    def _gaps(self, table: Table) -> dict[str, Array]:
+        """The rows that lack a value, under the name of the column to blame."""
+        # In an interval, a missing end is an open end.
+        ends = (
+            [self.response_by[end] for end in ("stop", "upper")]
+            if "upper" in self.response_by
+            else []
+        )
+        gaps: dict[str, Array] = {}
+        for expression in self.expressions:
+            if any(expression is end for end in ends):
+                continue
+            unknown = unknown_rows(expression, table)
+            if not unknown.any():
+                continue
+            blamed = {name: unknown & table.missing(name) for name in expression.columns}
+            if not expression.is_column:
+                blamed[expression.source] = unknown & table.complete(expression.columns)
+            for name, mask in blamed.items():
+                gaps[name] = gaps.get(name, False) | mask
+        for name in self.option_columns.values():
+            gaps[name] = table.missing(name)
+        if ends:
+            lower, upper = (unknown_rows(end, table) for end in ends)
+            gaps[" and ".join(end.source for end in ends)] = lower & upper
+        return {name: mask for name, mask in gaps.items() if mask.any()}
+
+    def _count_dropped(self, rows: Table, gaps: dict[str, Array]) -> Dropped:
+        by_column = Counter({name: int(mask.sum()) for name, mask in gaps.items()})
+        if "event" not in self.response_by:
+            return Dropped(by_column)
+        event = self.response_by["event"]
+        known = ~unknown_rows(event, rows)
+        timed = ~unknown_rows(self.response_by["stop"], rows)
+        try:
+            events = int((event.series(rows.keep(known)) == 1).sum()) if known.any() else 0
+        except DataError:
+            events = 0
+        # A row with neither a time nor an event, such as a blank one, is no lost censoring.
+        return Dropped(by_column, int((known | timed).sum()) - events, int((timed & ~known).sum()))
+
     def usable(self, whole: Table) -> UsableRows:
-        others = [*columns_of(self.bound.values()), *self.option_columns.values()]
-        gaps = _gaps(whole, self.response_by, others)
+        gaps = self._gaps(whole)
         if gaps and self.options.missing == "raise":
             places = "; ".join(f"{name} in {whole.where(mask)}" for name, mask in gaps.items())
             raise DataError(f'Values are missing: {places}. Fill them in, or pass missing="drop".')
-        complete = whole.keep(~np.logical_or.reduce(list(gaps.values()))) if gaps else whole
+        complete = whole
+        dropped = Dropped()
+        if gaps:
+            lacking = np.logical_or.reduce(list(gaps.values()))
+            complete = whole.keep(~lacking)
+            dropped = self._count_dropped(whole.keep(lacking), gaps)
         table, weights = _read_weights(complete, self.option_columns.get("weights"))
         return UsableRows(
-            table, weights, gaps, len(whole) - len(complete), len(complete) - len(table)
+            table, weights, gaps, len(whole) - len(complete), len(complete) - len(table), dropped
         )
 
     def grouping(self, key: str, table: Table) -> Groups | None:
         name = self.option_columns.get(key)
         return None if name is None else Groups.of({name: table.column(name)}, table)
 
-    def _learn_coding(self, table: Table) -> tuple[Predictors, Array, dict[str, Array]]:
-        predictors, x = _learn_predictors(self.right, self.bound, table, self.role)
+    def _learn_coding(
+        self, table: Table, response: Response
+    ) -> tuple[Predictors, Array, dict[str, Array]]:
+        absorbs = self.options.absorbs
+        spells = (
+            (response.start, response.stop) if absorbs == "risk sets" else (None, response.stop)
+        )
+        predictors, x = _learn_predictors(
+            self.right, self.bound, table, self.role, spells if absorbs else None
+        )
         designs, matrices = {}, {}
         for name, side in self.further.items():
-            learned, matrices[name] = _learn_predictors(side, self.bound, table, "with intercept")
+            learned, matrices[name] = _learn_predictors(
+                side, self.bound, table, "with intercept", None
+            )
             designs[name] = learned.design
         return replace(predictors, further=designs), x, matrices
 
-    def read(self, whole: Table, coding: "Coding | None" = None) -> Sample:
+    def read(self, usable: UsableRows, coding: "Coding | None" = None) -> Sample:
         """Evaluate the formula. The coding is learned from these rows, unless one is given."""
-        usable = self.usable(whole)
         usable.require_some()
         table = usable.table
         response = read_response(
@@ -164,7 +235,7 @@ class Request:
         group_columns = {name: self.bound[name].series(table) for name in named}
 
         if coding is None:
-            predictors, x, further = self._learn_coding(table)
+            predictors, x, further = self._learn_coding(table, response)
             groups = Groups.of(group_columns, table) if group_columns else None
         else:
             known = coding.predictors
@@ -217,36 +288,66 @@ def read_sample(formula: str, data: TableLike, role: Role, options: DataOptions)
     whole = Table(data)
     if len(whole) == 0:
         raise DataError("The data have no rows.")
-    return Request.bind(formula, whole, role, options).read(whole)
+    request = Request.bind(formula, whole, role, options).frozen(whole)
+    usable = request.usable(whole)
+    sample = request.read(usable)
+    notes = data_notes(sample, list(request.bound.values()), usable.dropped, sample.tally)
+    return replace(sample, notes=notes) if notes else sample
 
 
 def _sources(side: RightSide) -> list[str]:
     return [*side.factors, *side.strata, *side.offsets]
 
 
-def _gaps(table: Table, response_by: dict[str, Expression], others: list[str]) -> dict[str, Array]:
-    # In an interval, a missing end is an open end.
-    ends = ("stop", "upper") if "upper" in response_by else ()
-    required = columns_of(e for role, e in response_by.items() if role not in ends) + others
-    gaps = {name: table.missing(name) for name in required}
-    if ends:
-        lower, upper = (~complete_rows(table, list(response_by[end].columns)) for end in ends)
-        gaps[" and ".join(response_by[end].source for end in ends)] = lower & upper
-    return {name: mask for name, mask in gaps.items() if mask.any()}
+def _refuse_hidden_names(formula: str, sides: list[RightSide], table: Table) -> None:
+    """A name such as A1BG-AS1 is also a valid formula, which takes a term away."""
+    for name in unquoted_names(formula, table):
+        if re.fullmatch(r"\w+([-+*/:]\w+)+", name):
+            raise DataError(
+                f"{awkward_name_hint(formula, table)} If you mean the operator, put spaces around it."
+            )
+    for side in sides:
+        for source in side.removed:
+            if source not in side.factors:
+                Expression.bind(source, table.fork(), caller_names())
 
 
 def _read_weights(table: Table, name: str | None) -> tuple[Table, Array]:
     if name is None or len(table) == 0:
         return table, np.ones(len(table))
-    weights = numbers(name, table.column(name), table)
+    weights = numbers(name, as_written(table.column(name)), table)
     require_finite(f"The weight {name}", weights, table)
     table.refuse(weights < 0, f"The weight {name} is negative", "Weights must be zero or more.")
     return table.keep(weights > 0), weights[weights > 0]
 
 
+def _never_meet(start: Array | None, stop: Array, strata: Groups | None, codes: Array) -> bool:
+    """Whether rows with different codes are never at risk together in a stratum."""
+    width = codes.max() + 1
+    cells, cell = dense_ranks(codes if strata is None else strata.codes * width + codes)
+    first = np.full(len(cells), np.inf)
+    last = np.full(len(cells), -np.inf)
+    np.minimum.at(first, cell, -np.inf if start is None else start)
+    np.maximum.at(last, cell, stop)
+    stratum = cells // width
+    order = np.lexsort((first, stratum))
+    earlier, later = order[:-1], order[1:]
+    return not ((stratum[earlier] == stratum[later]) & (first[later] < last[earlier])).any()
+
+
 def _learn_predictors(
-    side: RightSide, bound: dict[str, Expression], table: Table, role: Role
+    side: RightSide,
+    bound: dict[str, Expression],
+    table: Table,
+    role: Role,
+    spells: tuple[Array | None, Array] | None,
 ) -> tuple[Predictors, Array]:
+    """``spells`` are the starts and stops that tell which effects the baseline absorbs, if any."""
+    strata_by = tuple(bound[source] for source in side.strata)
+    strata = (
+        Groups.of({by.source: by.series(table) for by in strata_by}, table) if strata_by else None
+    )
+    may_absorb = spells is not None and (strata is not None or spells[0] is not None)
     own_intercept = role == "with intercept"
     design, x = Design.learn(
         () if role == "groups" else side.terms,
@@ -254,11 +355,8 @@ def _learn_predictors(
         table,
         code_for_intercept=side.intercept or not own_intercept,
         intercept_column=side.intercept and own_intercept,
+        is_absorbed=partial(_never_meet, *spells, strata) if spells and may_absorb else None,
     )
-    strata_by = tuple(bound[source] for source in side.strata)
-    strata = None
-    if strata_by:
-        strata = Groups.of({by.source: by.series(table) for by in strata_by}, table)
     return Predictors(design, tuple(bound[s] for s in side.offsets), strata_by, strata), x
 
 

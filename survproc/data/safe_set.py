@@ -23,6 +23,7 @@ import patsy.builtins
 
 from survproc.data.functions import FUNCTIONS, round_up
 from survproc.data.limits import ARRAYS, MAX_INTEGER_BITS, Unsafe
+from survproc.data.splines import ns, rcs
 from survproc.data.stress import arrhenius, inverse_power
 
 
@@ -210,6 +211,11 @@ _BARE = (
     Rule(round_up, {"times": NUMBERS, "step": NUMBERS}),
     Rule(arrhenius, {"temperature": NUMBERS, "unit": OPTION}),
     Rule(inverse_power, {"stress": NUMBERS}),
+    Rule(
+        ns,
+        {"x": NUMBERS, "df": COUNT, "knots": COUNT, "intercept": OPTION, "boundary_knots": COUNT},
+    ),
+    Rule(rcs, {"x": NUMBERS, "knots": COUNT}),
     Rule(abs, {"x": NUMBERS}),
     *(Rule(kind, {"x": OPTION}) for kind in (bool, int, float, str)),
 )
@@ -336,6 +342,7 @@ _MEMBERS: dict[str, dict[str, object]] = {
     "patsy.builtins": _PATSY,
     "builtins": dict(BUILTINS),
     "survproc.data.functions": {"round_up": round_up},
+    "survproc.data.splines": {"ns": ns, "rcs": rcs},
     "survproc.data.stress": {"arrhenius": arrhenius, "inverse_power": inverse_power},
 }
 GLOBALS: dict[str, object] = BUILTINS | {k: v for k, v in FUNCTIONS.items() if k != "Q"}

@@ -37,6 +37,7 @@ class Sample(RowSource):
     n_weightless: int
     # The matrices of `Predictors.further`, by name.
     further: dict[str, Array]
+    notes: tuple[str, ...] = ()
 
     from_dask = False
 
@@ -173,6 +174,10 @@ class Sample(RowSource):
             weighted=int(np.count_nonzero(self.weights != 1)),
             missing=self.n_missing,
             weightless=self.n_weightless,
+            event_weight=float(self.weights @ self.response.failed),
+            fractional=0
+            if self.whole_weights
+            else int((self.weights != np.rint(self.weights)).sum()),
         )
 
     @cached_property

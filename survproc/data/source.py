@@ -30,6 +30,9 @@ class Tally:
     weighted: int
     missing: int
     weightless: int
+    # The weight of the events, and the number of rows whose weight is no frequency.
+    event_weight: float = 0.0
+    fractional: int = 0
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
@@ -46,6 +49,8 @@ class Source(ABC):
     unit_name: str
     last_time: float
     from_dask: bool
+    # Doubts about the data, which were warned of when they were read.
+    notes: tuple[str, ...]
 
     @property
     def strata(self) -> Groups | None:
@@ -66,6 +71,7 @@ class Source(ABC):
             self.unit_name,
             self.last_time,
             self.from_dask,
+            self.notes,
         )
 
     def no_rows(self) -> DataError:
@@ -100,8 +106,14 @@ class Source(ABC):
             "strata": len(self.strata or ()),
         }
         counts = [f"n = {tally.rows:,}", f"events = {tally.events:,}"]
+        frequencies = tally.weighted and not tally.fractional and tally.event_weight >= tally.events
+        if frequencies:
+            counts = [
+                f"n = {tally.weight:,.0f} in {tally.rows:,} rows",
+                f"events = {tally.event_weight:,.0f}",
+            ]
         counts += [f"{name} = {size:,}" for name, size in sizes.items() if size]
-        if tally.weighted:
+        if tally.weighted and not frequencies:
             counts.append(f"total weight = {tally.weight:,.6g}")
         lines = [self.formula, ", ".join(counts)]
         for count, reason in (tally.missing, "missing values"), (tally.weightless, "zero weight"):
@@ -111,7 +123,7 @@ class Source(ABC):
             lines.append(f"Time is in {self.time_unit}")
         if robust:
             lines.append(f"Robust (sandwich) variance, clustered by {self.unit_name}")
-        return lines
+        return [*lines, *self.notes]
 
 
 @dataclass(frozen=True)
@@ -126,6 +138,7 @@ class Outline(Source):
     unit_name: str
     last_time: float
     from_dask: bool
+    notes: tuple[str, ...] = ()
 
 
 class RowSource(Source):

@@ -1,14 +1,19 @@
 """The first pass over a partitioned table: check every row, count them, and pick some for a pilot."""
 
 import ast
+from collections.abc import Iterable
 from copy import deepcopy
 from dataclasses import dataclass, field
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
-from survproc.data.design import MAX_COLUMNS
+from survproc.data.cautions import Dropped
+from survproc.data.conversion import hashed_rows
 from survproc.data.expressions import Expression
+from survproc.data.formula import MAX_COLUMNS
+from survproc.data.freezing import depends_on_other_rows, inspected
 from survproc.data.functions import Categories
 from survproc.data.groups import Groups
 from survproc.data.keyed import refuse_if_too_many
@@ -33,28 +38,35 @@ def refuse_stateful(expression: Expression) -> None:
                 )
 
 
-def refuse_unless_rowwise(expression: Expression, table: Table) -> None:
-    def values(rows: Table) -> Array:
-        value = expression.evaluate(rows)
-        return np.asarray(value.data if isinstance(value, Categories) else value)
+def _refuse_whole_column(expression: Expression) -> NoReturn:
+    raise DataError(
+        f"{expression.source} depends on other rows than its own, so it would differ between "
+        "partitions. Compute it beforehand as a column, or write its statistics as numbers."
+    )
 
-    if expression.is_column or len(table) < 2:
-        return
-    whole = values(table)
-    for rows in np.arange(len(table) // 2), np.arange(len(table) // 2, len(table)), np.arange(1):
-        try:
-            part = values(table.take(rows))
-        except DataError:
-            part = whole[:0]
-        if not pd.DataFrame(part).equals(pd.DataFrame(whole[rows])) and not (
-            part.shape == whole[rows].shape
-            and part.dtype.kind in "iuf"
-            and np.allclose(part, whole[rows], rtol=1e-12, atol=0, equal_nan=True)
-        ):
-            raise DataError(
-                f"{expression.source} depends on other rows than its own, so it would differ between "
-                "partitions. Compute it beforehand as a column."
-            )
+
+def needs_probing(expression: Expression, table: Table) -> bool:
+    """Refuse a term that takes a statistic, whatever its value. Unknown code must be tried."""
+    takes_statistic, opaque = inspected(expression, table)
+    if takes_statistic:
+        _refuse_whole_column(expression)
+    return opaque
+
+
+def refuse_unless_rowwise(expressions: Iterable[Expression], table: Table) -> None:
+    for expression in expressions:
+        if needs_probing(expression, table) and depends_on_other_rows(expression, table):
+            _refuse_whole_column(expression)
+
+
+def checksum(frame: pd.DataFrame) -> int:
+    """A sum over the rows, modulo 2⁶⁴, that changes with any value and not with their order."""
+    mixed = np.ones(len(frame), dtype=np.uint64)
+    for _, column in frame.items():
+        mixed += hashed_rows(column)
+        mixed *= np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(32)
+    return int(mixed.sum())
 
 
 @dataclass(frozen=True)
@@ -63,10 +75,11 @@ class Survey:
 
     tally: Tally
     width: int
+    checksum: int
+    dropped: Dropped
     times: Array = field(default_factory=lambda: np.zeros(0))
     special: list[pd.DataFrame] = field(default_factory=list)
     random: list[pd.DataFrame] = field(default_factory=list)
-    whole_weights: bool = True
     recurrent: bool = False
 
     def __add__(self, other: "Survey") -> "Survey":
@@ -75,10 +88,11 @@ class Survey:
         return Survey(
             self.tally + other.tally,
             self.width,
+            self.checksum + other.checksum,
+            self.dropped + other.dropped,
             times,
             self.special + other.special,
             self.random + other.random,
-            self.whole_weights and other.whole_weights,
             self.recurrent or other.recurrent,
         )
 
@@ -113,11 +127,18 @@ def _representatives(request: Request, table: Table) -> Array:
 
 
 def survey_partition(request: Request, wanted: int, width: int, frame: pd.DataFrame) -> Survey:
-    usable = request.usable(Table(frame))
+    whole = Table(frame)
+    refuse_unless_rowwise(request.expressions, whole)
+    usable = request.usable(whole)
     table = usable.table
     weights = usable.weights
     if len(table) == 0:
-        return Survey(Tally(0, 0, 0, 0, 0.0, 0, usable.n_missing, usable.n_weightless), width)
+        return Survey(
+            Tally(0, 0, 0, 0, 0.0, 0, usable.n_missing, usable.n_weightless),
+            width,
+            checksum(frame),
+            usable.dropped,
+        )
 
     response = read_response(request.response_by, table, request.options.time_unit, timefix=False)
     times = response.grid.times if width and response.grid else np.array([response.last_time])
@@ -132,6 +153,8 @@ def survey_partition(request: Request, wanted: int, width: int, frame: pd.DataFr
         weighted=int((weights != 1).sum()),
         missing=usable.n_missing,
         weightless=usable.n_weightless,
+        event_weight=float(weights @ response.failed),
+        fractional=int((weights != np.rint(weights)).sum()),
     )
 
     special = np.append(_representatives(request, table), np.flatnonzero(response.failed)[:1])
@@ -140,9 +163,10 @@ def survey_partition(request: Request, wanted: int, width: int, frame: pd.DataFr
     return Survey(
         tally,
         width,
+        checksum(frame),
+        usable.dropped,
         times,
         special=[frame.iloc[position[np.setdiff1d(special, random)]]],
         random=[frame.iloc[position[random]]],
-        whole_weights=bool((weights == np.rint(weights)).all()),
         recurrent=ids is not None and np.bincount(ids.codes[response.event]).max(initial=0) > 1,
     )

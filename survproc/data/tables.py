@@ -5,17 +5,19 @@ reads. Nothing here changes the user's table.
 """
 
 import difflib
-from collections.abc import Mapping, Sequence
+import keyword
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from survproc.data.alignment import aligned, frame_of
+from survproc.data.conversion import from_narwhals, plain
 from survproc.engine.arrays import Array
 from survproc.errors import DataError
 
-_NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "empty"}
 SHOWN = 5
 
 # What users pass cannot be told to a type checker without importing every table library.
@@ -31,79 +33,34 @@ def is_dask(data: TableLike) -> bool:
     return hasattr(data, "dask") and hasattr(data, "map_partitions")
 
 
+def is_plain_name(name: str) -> bool:
+    """Whether a column can stand in a formula without ``Q("...")``."""
+    return name.isidentifier() and not keyword.iskeyword(name)
+
+
 def listing(values: Any, limit: int = SHOWN) -> str:
     """The first few values, for a message."""
     shown = ", ".join(repr(value) for value in pd.Index(values[:limit]).tolist())
     return shown + (f" and {len(values) - limit:,} more" if len(values) > limit else "")
 
 
-def plain(column: pd.Series) -> pd.Series:
-    """Turn nullable, Arrow and object columns of numbers, flags or times into NumPy ones."""
-    dtype = column.dtype
-    if isinstance(dtype, pd.ArrowDtype):
-        column = column.array.__arrow_array__().to_pandas()
-        dtype = column.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        return column
-    kind = dtype.kind
-    if isinstance(dtype, np.dtype) and kind == "O":
-        inferred = pd.api.types.infer_dtype(column, skipna=True)
-        if inferred in ("timedelta", "timedelta64"):
-            return pd.to_timedelta(column)
-        if inferred in ("date", "datetime", "datetime64"):
-            return pd.to_datetime(column, utc=True).dt.tz_localize(None)
-        kind = {"boolean": "b", "integer": "i"}.get(inferred, "O")
-        if kind == "O" and (inferred in _NUMBER_KINDS or column.isna().all()):
-            kind = "f"
-    if kind not in "biuf":
-        return column
-    target = np.dtype({"b": bool, "f": float}.get(kind, np.int64))
-    if dtype == target or (dtype == np.uint64):
-        return column
-    if kind == "f" or column.isna().any():
-        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
-    return column.astype(target)
-
-
-def _from_narwhals(series: Any) -> pd.Series:
+def _foreign_column(values: object) -> pd.Series | Array:
     import narwhals as nw
 
-    if series.implementation.is_pyarrow():
-        return series.to_native().to_pandas()
-    if isinstance(series.dtype, nw.Enum):
-        labels = series.cast(nw.String).to_numpy()
-        return pd.Series(pd.Categorical(labels, categories=series.dtype.categories))
-    return pd.Series(series.to_numpy())
-
-
-def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
-    columns = {
-        name: values.array if isinstance(values, pd.Series) else values
-        for name, values in data.items()
-    }
-    lengths = {name: len(v) for name, v in columns.items() if pd.api.types.is_list_like(v)}
-    if len(set(lengths.values())) > 1:
-        raise DataError(f"The columns differ in length: {lengths}. Give each one value per row.")
-    try:
-        return pd.DataFrame(columns, index=None if lengths else [0])
-    except (TypeError, ValueError) as error:
-        raise DataError(f"Each column must be a one-dimensional array ({error}).") from None
-
-
-def _reordered(labels: pd.Index, index: pd.Index) -> bool:
-    if labels.equals(index) or labels.nlevels != index.nlevels or not labels.is_unique:
-        return False
-    return bool(labels.isin(index).all())
+    series = nw.from_native(values, series_only=True, pass_through=True)
+    return from_narwhals(series) if isinstance(series, nw.Series) else np.asarray(values)
 
 
 class Table:
     """Chosen rows of a pandas, Polars or Arrow table, or of a dict of arrays."""
 
     def __init__(self, data: TableLike) -> None:
+        # Only a pandas table has labels of its own to match a Series by.
+        self._labelled = isinstance(data, pd.DataFrame)
         if isinstance(data, pd.Series):
             data = pd.DataFrame([data.tolist()], columns=data.index, index=[data.name or 0])
         elif isinstance(data, Mapping):
-            data = _from_mapping(data)
+            data = frame_of(data)
         if isinstance(data, pd.DataFrame):
             self._source: Any = data.copy(deep=False)
             self.index = data.index
@@ -158,25 +115,31 @@ class Table:
         """The same rows, such that columns added later do not reach this table."""
         return self._copy()
 
-    def add(self, name: str, values: Any) -> None:
-        """Take an array as a column, by position, with a value per source row or row in use."""
-        if hasattr(values, "to_numpy") and not isinstance(values, pd.Series | pd.Index):
-            values = np.asarray(values)
-        if np.ndim(values) != 1 or len(values) not in (self.source_length, len(self)):
+    def add(self, name: str, values: ColumnLike) -> None:
+        """Take an array as a column, with a value per source row or row in use. A Series is aligned."""
+        given: Any = values
+        if isinstance(given, pd.Series):
+            given = self._aligned(name, given)
+        elif hasattr(given, "to_numpy") and not isinstance(
+            given, pd.Index | pd.api.extensions.ExtensionArray
+        ):
+            given = _foreign_column(given)
+        if np.ndim(given) != 1 or len(given) not in (self.source_length, len(self)):
             raise DataError(
                 f"{name} must be a column name or an array of {self.source_length:,} values, one "
-                f"per row; it has shape {np.shape(values)}."
+                f"per row; it has shape {np.shape(given)}."
             )
-        index = self.whole().index if len(values) == self.source_length else self.index
-        if isinstance(values, pd.Series) and _reordered(values.index, index):
-            raise DataError(
-                f"{name} has the data's row labels in another order, and is matched by position. "
-                "Align it with .reindex(data.index), or pass .to_numpy() if the positions are right."
-            )
-        column = pd.Series(values, copy=True).reset_index(drop=True)
+        column = pd.Series(given, copy=True).reset_index(drop=True)
         if self.rows is not None and len(column) == len(self) != self.source_length:
             column = column.set_axis(self.rows).reindex(range(self.source_length), method="nearest")
         self._added[name] = column
+
+    def _aligned(self, name: str, values: pd.Series) -> pd.Series:
+        index = self.index if len(values) == len(self) else self.whole().index
+        in_order = values.index.is_monotonic_increasing or not values.index.isin(index).all()
+        if not self._labelled and len(values) == len(index) and in_order:
+            return values
+        return aligned(name, values, index)
 
     def resolve(self, option: str, value: ColumnLike) -> Any:
         """The column that an option such as ``weights=`` names, or adds as an array."""
@@ -196,7 +159,7 @@ class Table:
         if not close:
             return f"The columns are {listing(self.names, 20)}."
         best = known[close[0]]
-        spelling = "" if best.isidentifier() else f' In a formula, write Q("{best}").'
+        spelling = "" if is_plain_name(best) else f' In a formula, write Q("{best}").'
         return f"Did you mean {best!r}?{spelling}"
 
     def raw(self, name: Any) -> pd.Series:
@@ -209,7 +172,7 @@ class Table:
         elif isinstance(self._source, pd.DataFrame):
             column = self._source[name]
         else:
-            column = _from_narwhals(self._source.get_column(name))
+            column = from_narwhals(self._source.get_column(name))
         index = column.index
         if (
             self.rows is None
@@ -232,6 +195,13 @@ class Table:
             if column.dtype == float
             else np.asarray(pd.isna(column.array))
         )
+
+    def complete(self, names: Iterable[str]) -> Array:
+        """Marks the rows that have a value in each of these columns."""
+        complete = np.ones(len(self), dtype=bool)
+        for name in names:
+            complete &= ~self.missing(name)
+        return complete
 
     def to_pandas(self) -> pd.DataFrame:
         return pd.DataFrame({name: self.raw(name) for name in self.names}).set_axis(self.index)

@@ -28,7 +28,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from survproc.data.splines import b_spline_basis
 from survproc.engine.arrays import Array
+from survproc.errors import warn
 
 Learned = dict[str, Any]
 Values: TypeAlias = pd.Series | pd.DataFrame | Array
@@ -127,6 +129,15 @@ def _b_spline(
     """Takes the arguments of ``bs``. All but ``include_intercept`` are settled by the state."""
     all_knots = state["knots"]
     order = state["degree"] + 1
+    values = np.ravel(np.asarray(x, dtype=float))
+    beyond = (values < all_knots[0]) | (values > all_knots[-1])
+    if beyond.any():
+        warn(
+            f"{beyond.sum():,} values lie outside the range of a bs() spline, {all_knots[0]:g} to "
+            f"{all_knots[-1]:g}, where its outer polynomial is carried on. ns() is straight there."
+        )
+        basis = b_spline_basis(values, all_knots, state["degree"], order_beyond=state["degree"])
+        return basis if include_intercept else basis[:, 1:]
     return patsy.bs(
         x,
         knots=all_knots[order:-order],

@@ -1,12 +1,14 @@
 """Read an evaluated column as numbers, durations or event flags, or say why it is not one."""
 
 import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survproc.data.tables import Table, listing, plain
+from survproc.data.conversion import as_written, plain
+from survproc.data.tables import Table, listing
 from survproc.engine.arrays import Array
 from survproc.errors import DataError, check_choice
 
@@ -20,6 +22,12 @@ SECONDS_PER_UNIT = {
     "years": 365.25 * 86400.0,
 }
 _LOOKS_NUMERIC = re.compile(r"\s*[-+−]?[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*%?\s*")
+# A number with a currency or a unit, such as $37.50 or 12 kg.
+_AMOUNT = re.compile(
+    r"\s*(?:([$€£¥₹])\s*[-+−]?\d[\d\s.,']*|[-+−]?\d[\d\s.,']*([^\d\s.,'][^\d]{0,9}))\s*"
+)
+# So many distinct amounts are a measurement. Fewer may be the arms of a trial.
+_MOST_DOSES = 12
 
 
 def is_text(column: pd.Series) -> bool:
@@ -30,6 +38,22 @@ def mostly_numbers(labels: Any) -> bool:
     """Whether distinct text labels look like a column of numbers that failed to parse."""
     some = labels[:: max(1, len(labels) // 1000)]
     return 2 * sum(bool(_LOOKS_NUMERIC.fullmatch(str(label))) for label in some) > len(some)
+
+
+def refuse_amounts(name: str, labels: pd.Index) -> None:
+    """Raise if distinct text labels are measurements that carry a unit."""
+    if len(labels) <= _MOST_DOSES:
+        return
+    some = labels[:: max(1, len(labels) // 1000)]
+    units = Counter(
+        found[1] or found[2].strip() for label in some if (found := _AMOUNT.fullmatch(str(label)))
+    )
+    if units and 2 * max(units.values()) > len(some):
+        raise DataError(
+            f"{name} holds amounts as text, such as {listing(labels, 3)}, which would each get a "
+            f"coefficient. Take off the unit and convert it with pd.to_numeric, or write C({name}) if "
+            "they are category labels."
+        )
 
 
 def text_error(name: str, column: pd.Series, table: Table, *, or_labels: bool = False) -> DataError:
@@ -85,7 +109,7 @@ def durations(name: str, column: pd.Series, table: Table, unit: str) -> Array:
         )
     if column.dtype.kind == "m":
         return _in_unit(column, unit)
-    return numbers(name, column, table).copy()
+    return numbers(name, as_written(_without_categories(column)), table).copy()
 
 
 def _in_unit(column: pd.Series, unit: str) -> Array:
@@ -102,7 +126,7 @@ def number_list(name: str, values: Any, time_unit: str | None = None) -> Array:
         column = pd.Series(_in_unit(column, time_unit))
     if column is None or column.dtype.kind not in "iuf" or column.isna().any():
         raise DataError(f"{name} must be a number or a flat list of numbers, with none missing.")
-    return column.to_numpy(dtype=float, copy=True)
+    return as_written(column).to_numpy(dtype=float, copy=True)
 
 
 def one_number(name: str, value: Any, time_unit: str | None = None) -> float:

@@ -8,7 +8,6 @@ import pandas as pd
 from survproc.data.binding import awkward_name_hint
 from survproc.data.expressions import Expression
 from survproc.data.groups import Groups
-from survproc.data.predictors import complete_rows
 from survproc.data.reading import caller_names
 from survproc.data.sample import Sample
 from survproc.data.tables import ColumnLike, Table

@@ -1,12 +1,13 @@
 """What users get of any model: a result that wraps it, and reads their arguments for it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
+from survproc.data.alignment import aligned
 from survproc.data.partitions import Partitions, map_lazily
 from survproc.data.paths import Paths, read_paths
 from survproc.data.predictors import NewRows
@@ -83,29 +84,34 @@ class Fit(Result, kind="fit"):
     def _times(self, times: Times, name: str = "times") -> Array:
         return number_list(name, times, self._model.source.time_unit)
 
-    def _given_each(self, given: Times | None, count: int) -> Array:
-        """The time known to have been survived in each of ``count`` predictions; -inf if none."""
+    def _given_each(self, given: Times | None, labels: Sequence[Hashable]) -> Array:
+        """The time known to have been survived in each prediction; -inf if none."""
+        count = len(labels)
         if given is None:
             return np.full(count, -np.inf)
+        if isinstance(given, pd.Series) and len(given) > 1:
+            index = labels if isinstance(labels, pd.Index) else pd.Index(list(labels))
+            given = aligned("given", given, index)
         values = self._times(given, "given")
         if len(values) not in (1, count) or not np.isfinite(values).all():
             raise DataError(f"given must be one finite time, or {count}: one for each prediction.")
         return np.broadcast_to(values, count)
 
     def _given(self, given: Times | None, rows: NewRows) -> Array:
-        return self._given_each(given, len(rows.complete))[rows.complete]
+        return self._given_each(given, rows.index)[rows.complete]
 
     def _new_rows(self, new: TableLike, *, linear_only: bool = False) -> NewRows:
         """Code new data; None stands for the rows used in the fit."""
-        table = self._model.sample.table if new is None else new
-        return self._model.source.predictors.apply(table, linear_only=linear_only)
+        if new is None:
+            return self._model.sample.as_new_rows()
+        return self._model.source.predictors.apply(new, linear_only=linear_only)
 
     def _new_paths(
         self, new: TableLike, id: ColumnLike, given: Times | None
     ) -> tuple[Paths, Array]:
         """New data as paths, and the time survived for each of their rows."""
         paths = read_paths(self._model.source, new, id)
-        return paths, self._given_each(given, len(paths.labels))[paths.curve]
+        return paths, self._given_each(given, paths.labels)[paths.curve]
 
     def _as_model(self) -> Model:
         return self._model

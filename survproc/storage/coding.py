@@ -6,8 +6,9 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from survproc.data.design import MAX_COLUMNS, Design, Factor, Term
+from survproc.data.design import Design, Factor, Term
 from survproc.data.expressions import Expression
+from survproc.data.formula import MAX_COLUMNS
 from survproc.data.groups import Groups
 from survproc.data.interpreter import objection
 from survproc.data.predictors import Predictors

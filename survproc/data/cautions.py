@@ -1,0 +1,158 @@
+"""What is not wrong enough to refuse, but too often a mistake to pass in silence."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from survproc.data.expressions import Expression
+from survproc.data.sample import Sample
+from survproc.data.source import Tally
+from survproc.errors import warn
+
+# Dropping is warned of beyond this share of the rows, or the second for want of an event code.
+_LARGE_SHARE = 0.35
+_LARGE_SHARE_OF_EVENTS = 0.1
+_MOST_LABELS = 5000
+
+
+@dataclass(frozen=True)
+class Dropped:
+    """Rows dropped for missing values. ``not_events`` of them were censored, or may have been."""
+
+    by_column: Counter[str] = field(default_factory=Counter)
+    not_events: int = 0
+    without_event_code: int = 0
+
+    def __add__(self, other: "Dropped") -> "Dropped":
+        return Dropped(
+            self.by_column + other.by_column,
+            self.not_events + other.not_events,
+            self.without_event_code + other.without_event_code,
+        )
+
+
+def dropping_note(dropped: Dropped, tally: Tally) -> str | None:
+    if not tally.missing:
+        return None
+    total = tally.rows + tally.missing + tally.weightless
+    columns = ", ".join(f"{name} in {count:,}" for name, count in dropped.by_column.most_common(5))
+    opening = f"{tally.missing:,} of {total:,} rows were dropped for missing values ({columns})"
+    if dropped.not_events and tally.events == tally.rows:
+        return (
+            f"{opening}, and every row left is an event, which makes lives look shorter than they are. "
+            "If a blank means that the event has not happened, fill it in, as with x.fillna(...)."
+        )
+    if dropped.without_event_code > _LARGE_SHARE_OF_EVENTS * total:
+        return f"{opening}. If a blank means that there was no event, fill it in, as with x.fillna(...)."
+    if tally.missing > _LARGE_SHARE * total:
+        return f"{opening}. The rest may not stand for all: impute the values, or leave the column out."
+    return None
+
+
+def _spelling(label: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).removesuffix(".")
+
+
+def spelling_note(name: str, labels: pd.Index) -> str | None:
+    """Labels that differ only in case, spacing, a final full stop or Unicode form."""
+    if labels.dtype.kind != "O" or len(labels) > _MOST_LABELS:
+        return None
+    alike: dict[str, list[str]] = {}
+    for label in labels:
+        if isinstance(label, str):
+            alike.setdefault(_spelling(label), []).append(label)
+    twins = [group for group in alike.values() if len(group) > 1]
+    if not twins:
+        return None
+
+    def shown(group: list[str]) -> str:
+        look_the_same = len({unicodedata.normalize("NFKC", label) for label in group}) < len(group)
+        return " and ".join(map(ascii if look_the_same else repr, group[:4]))
+
+    return (
+        f"{name} has labels that differ only in spelling, and count as different: "
+        f"{'; '.join(map(shown, twins[:3]))}. If they mean the same, recode them."
+    )
+
+
+def spelling_notes(sample: Sample, expressions: Iterable[Expression]) -> list[str | None]:
+    designs = [sample.predictors.design, *sample.predictors.further.values()]
+    labels = {
+        name: f.levels
+        for design in designs
+        for name, f in design.factors.items()
+        if f.levels is not None
+    }
+    for groups in filter(None, [sample.groups, sample.strata, sample.clusters]):
+        labels |= dict(zip(groups.names, groups.levels, strict=True))
+    # A comparison such as centre == "North" hides the labels that it misses.
+    for expression in expressions:
+        if (
+            not expression.is_column
+            and re.search(r"[=!]=|isin\(|\.(eq|ne)\(", expression.code)
+            and ".str." not in expression.code
+        ):
+            for name in expression.columns:
+                column = sample.table.column(name)
+                if name not in labels and column.dtype.kind == "O":
+                    labels[name] = pd.Index(column.dropna().unique().tolist())
+    return [spelling_note(name.removesuffix("="), levels) for name, levels in labels.items()]
+
+
+def _split_at_events(sample: Sample) -> bool:
+    """Whether no row runs on past an event time, so that its stop is the time of the risk set."""
+    if sample.response.start is None or sample.response.grid is None:
+        return False
+    risk = sample.risk
+    at_risk = risk.last > risk.first
+    return bool((risk.times[risk.first[at_risk]] == sample.response.stop[at_risk]).all())
+
+
+def outcome_note(
+    sample: Sample, expressions: Iterable[Expression], *, all_rows: bool
+) -> str | None:
+    """A term that is made of the follow-up time, or of the event, knows the future."""
+    by = sample.response_by
+    at_entry = set(by["start"].columns) if "start" in by else set()
+    time = {role: set(by[role].columns) - at_entry for role in ("stop", "upper") if role in by}
+    event = set(by["event"].columns) if "event" in by and len(by["event"].columns) == 1 else set()
+    for expression in expressions:
+        read = set(expression.columns)
+        if event and event <= read and not event & time["stop"]:
+            return f"{expression.source} is made of the event, which is also on the left side. Remove it."
+        if any(columns and columns <= read for columns in time.values()):
+            may_be_split = sample.response.start is not None and not all_rows
+            if may_be_split or _split_at_events(sample):
+                return None
+            return (
+                f"{expression.source} is made of the time at which follow-up ends, which is not known in "
+                "advance, so its effect is spurious. For an effect that changes with time, cut the rows "
+                "with sp.split_episodes and use x:C(episode), or their start time."
+            )
+    return None
+
+
+def data_notes(
+    sample: Sample, right_side: list[Expression], dropped: Dropped, tally: Tally
+) -> tuple[str, ...]:
+    """Warn of each doubt, and return them for the summary. ``tally`` is that of the whole table."""
+    every = [*sample.response_by.values(), *right_side]
+    notes = [
+        dropping_note(dropped, tally),
+        outcome_note(sample, right_side, all_rows=tally.rows == len(sample)),
+        *spelling_notes(sample, every),
+        *(
+            f"{expression.source} depends on other rows than its own. The fit uses its values in this "
+            "table, and cannot predict for other data. To do so, compute it as a column."
+            for expression in right_side
+            if expression.fingerprint is not None
+        ),
+    ]
+    found = tuple(filter(None, notes))
+    for note in found:
+        warn(note)
+    return found

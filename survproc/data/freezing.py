@@ -1,0 +1,345 @@
+"""Freeze what a term takes from whole columns, so that a new row is coded as a fitted one was.
+
+In ``age - age.mean()`` the mean is a statistic of the fitted table, and is replaced by its value. So
+are the edges of ``pd.qcut`` and the knots of ``ns``. Each is computed from all the rows in which its
+own columns are known, which gives what the same code gives outside a formula.
+
+What is left is usually known to work row by row. Any other code is tried on parts of the table. If
+it turns out to depend on the other rows, as a rank does, it serves the fitted table alone.
+"""
+
+import ast
+import inspect
+import itertools
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from survproc.data import safe_set
+from survproc.data.column_types import ColumnType
+from survproc.data.constants import NOT_DATA, keep_value, local_names, names_in, snapshot
+from survproc.data.expressions import Expression, fingerprint_of
+from survproc.data.functions import Categories, column_placeholder
+from survproc.data.missing import sees_missing
+from survproc.data.row_flow import RowFlow
+from survproc.data.splines import ns, ns_knots, rcs, rcs_knots
+from survproc.data.tables import Table
+from survproc.engine.arrays import Array
+from survproc.errors import DataError
+
+_PROBE_ROWS = 300
+_MOST_LABELS = 1000
+# These tell how many rows there are, as in np.ones(len(x)), and must follow the rows at hand.
+_SIZES = {"len", "size", "shape", "index"}
+
+
+class _Freezer:
+    """``frozen`` tells whether a statistic was found, and ``opaque`` whether unknown code is left."""
+
+    def __init__(self, expression: Expression, table: Table) -> None:
+        self.expression = replace(expression, scope=dict(expression.scope))
+        self.table = table
+        self.flow = RowFlow(self.expression.scope)
+        self.placeholders = set(map(column_placeholder, range(len(expression.columns))))
+        self.local: set[str] = set()
+        self.frozen = False
+        self.opaque = False
+
+    def run(self) -> Expression:
+        tree = ast.parse(self.expression.code, mode="eval")
+        self.local = local_names(tree)
+        rewritten = self._visit(tree.body, consulted=False)
+        return self.expression.with_code(
+            rewritten, self.expression.scope, self.expression.transforms
+        )
+
+    def _value(self, node: ast.AST) -> tuple[Any, int]:
+        """A part's value, and the number of rows that it was computed from."""
+        part = self.expression.part(node)
+        rows = (
+            self.table
+            if sees_missing(part) and not part.calls_own_code
+            else self.table.keep(self.table.complete(part.columns))
+        )
+        return part.value(rows), len(rows)
+
+    def _keep(self, value: object) -> ast.Name:
+        self.frozen = True
+        return keep_value(self.expression.scope, value, self.local)
+
+    def _is_known(self, node: ast.AST) -> bool:
+        """Whether the node itself is sure to work row by row."""
+        if isinstance(node, ast.Call):
+            return self.flow.codes_rows(node) or self.flow.rule(node) is not None
+        if isinstance(node, ast.Attribute):
+            # The codes of categories that are made on the spot depend on which labels occur.
+            made = node.attr == "codes" and not isinstance(safe_set.split_path(node)[0], ast.Name)
+            return bool(self.flow.row_parts(node)) and not made
+        return isinstance(node, ast.Name | ast.keyword) or bool(self.flow.row_parts(node))
+
+    def _statistic(self, node: ast.AST, consulted: bool) -> ast.Name | None:
+        """The value in place of a node that is consulted whole, or that has no entry for each row."""
+        names = names_in(node)
+        if not isinstance(node, ast.expr) or isinstance(node, ast.Lambda | ast.Starred | ast.Slice):
+            return None
+        if (names - local_names(node)) & self.local:
+            return None
+        top = node.value if isinstance(node, ast.Subscript) else node
+        top = top.func if isinstance(top, ast.Call) else top
+        if not consulted and getattr(top, "id", getattr(top, "attr", "")) in _SIZES:
+            return None
+        try:
+            value, n_rows = self._value(node)
+        except DataError:
+            # It stays in the code, and its error is reported when the term is evaluated.
+            return None
+        value = snapshot(value)
+        per_row = (
+            hasattr(value, "__len__")
+            and not isinstance(value, str | dict)
+            and np.ndim(value) > 0
+            and len(value) == n_rows
+        )
+        return None if value is NOT_DATA or (per_row and not consulted) else self._keep(value)
+
+    def _visit(self, node: ast.AST, consulted: bool) -> Any:
+        if not names_in(node) & self.placeholders:
+            # With no column to go by, a call may still make a value for each row.
+            self.opaque |= not self.placeholders and isinstance(node, ast.Call)
+            return node
+        known = self._is_known(node)
+        special = (
+            _SPECIAL.get(self.flow.called(node))
+            if isinstance(node, ast.Call) and self.flow.resolved(node.func)
+            else None
+        )
+        if consulted or not (known or special):
+            value = self._statistic(node, consulted)
+            if value is not None:
+                return value
+        self.opaque |= not (known or special)
+
+        by_row = self.flow.row_parts(node)
+        if isinstance(node, ast.Call) and special:
+            by_row = [
+                *node.args[:1],
+                *(option for option in node.keywords if option.arg in ("x", "a")),
+            ]
+        for name, child in ast.iter_fields(node):
+            if name == "func" and isinstance(child, ast.Attribute):
+                receiver, _ = safe_set.split_path(child)
+                holder = child if child.value is receiver else child.value
+                holder.value = self._visit(receiver, consulted=False)  # type: ignore[attr-defined]
+            elif isinstance(child, ast.AST):
+                setattr(node, name, self._child(child, by_row, bool(known or special), consulted))
+            elif isinstance(child, list):
+                child[:] = [
+                    self._child(item, by_row, bool(known or special), consulted) for item in child
+                ]
+        if isinstance(node, ast.Call) and special:
+            try:
+                return special(self, node)
+            except (DataError, TypeError, ValueError):
+                self.opaque = True
+        return node
+
+    def _child(self, child: Any, by_row: list[ast.AST], known: bool, consulted: bool) -> Any:
+        if not isinstance(child, ast.AST):
+            return child
+        return self._visit(child, consulted or (known and child not in by_row))
+
+    def _call(self, function: object, x: ast.expr, **options: object) -> ast.Call:
+        name = next(
+            f"_frozen{i}" for i in itertools.count() if f"_frozen{i}" not in self.expression.scope
+        )
+        self.expression.scope[name] = function
+        keywords = [
+            ast.keyword(key, keep_value(self.expression.scope, value, self.local))
+            for key, value in options.items()
+        ]
+        return ast.Call(ast.Name(name, ast.Load()), [x], keywords)
+
+    def _arguments(
+        self, node: ast.Call, function: Callable[..., object]
+    ) -> tuple[ast.expr, dict[str, Any]]:
+        """The node of a call's first argument, and the values of all its arguments by name."""
+        names = list(inspect.signature(function).parameters)
+        given = dict(zip(names, node.args, strict=False)) | {
+            option.arg: option.value for option in node.keywords
+        }
+        if len(node.args) > len(names) or not given.keys() <= set(names) or names[0] not in given:
+            raise TypeError("the call does not fit the function")
+        return given[names[0]], {str(name): self._value(part)[0] for name, part in given.items()}
+
+    def bins(self, node: ast.Call) -> ast.expr:
+        """The edges found for the data. The outer bins are left open, for values beyond the data."""
+        function: Any = self.flow.resolved(node.func)
+        edges_node = self.flow.arguments(node, "x", "bins")[1]
+        if function is pd.cut and (edges_node is None or np.ndim(self._value(edges_node)[0]) > 0):
+            return node
+        x, given = self._arguments(node, function)
+        binned, edges = function(**given, retbins=True)
+        if np.asarray(edges).dtype.kind not in "iuf":
+            raise TypeError("only numbers have infinite edges")
+        self.frozen = True
+        labels = False if given.get("labels") is False else pd.Categorical(binned).categories
+        edges = np.concatenate([[-np.inf], edges[1:-1], [np.inf]])
+        return self._call(pd.cut, x, bins=edges, right=given.get("right", True), labels=labels)
+
+    def natural_spline(self, node: ast.Call) -> ast.expr:
+        if all(
+            part is not None
+            for part in self.flow.arguments(
+                node, "x", "df", "knots", "intercept", "boundary_knots"
+            )[2::2]
+        ):
+            return node
+        x, given = self._arguments(node, ns)
+        knots, boundary = ns_knots(**given)
+        self.frozen = True
+        return self._call(
+            ns, x, knots=knots, intercept=given.get("intercept", False), boundary_knots=boundary
+        )
+
+    def restricted_spline(self, node: ast.Call) -> ast.expr:
+        knots_node = self.flow.arguments(node, "x", "knots")[1]
+        if knots_node is not None and np.size(self._value(knots_node)[0]) > 1:
+            return node
+        x, given = self._arguments(node, rcs)
+        self.frozen = True
+        return self._call(rcs, x, knots=rcs_knots(**given))
+
+    def z_score(self, node: ast.Call) -> ast.expr:
+        x, given = self._arguments(node, cast(Callable[..., object], self.flow.resolved(node.func)))
+        values = np.asarray(given.pop("a"), dtype=float)
+        if values.ndim != 1:
+            raise TypeError("only one column is standardised here")
+        centred = ast.BinOp(x, ast.Sub(), self._keep(np.nanmean(values)))
+        return ast.BinOp(
+            centred, ast.Div(), self._keep(np.nanstd(values, ddof=given.get("ddof", 0)))
+        )
+
+
+_SPECIAL: dict[str, Callable[[_Freezer, ast.Call], ast.expr]] = {
+    "cut": _Freezer.bins,
+    "qcut": _Freezer.bins,
+    "ns": _Freezer.natural_spline,
+    "rcs": _Freezer.restricted_spline,
+    "zscore": _Freezer.z_score,
+}
+
+
+def _as_frame(value: Any) -> pd.DataFrame:
+    values = value.data if isinstance(value, Categories) else value
+    return pd.DataFrame(np.asarray(values))
+
+
+def _agree(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    if one.shape != other.shape:
+        return False
+    if all(dtype.kind in "biuf" for dtype in [*one.dtypes, *other.dtypes]):
+        a, b = one.to_numpy(dtype=float), other.to_numpy(dtype=float)
+        size = np.abs(a[np.isfinite(a)]).max(initial=0.0)
+        return bool(np.allclose(a, b, rtol=1e-10, atol=1e-13 * size, equal_nan=True))
+    return bool(
+        ((one.to_numpy() == other.to_numpy()) | (one.isna() & other.isna()).to_numpy()).all()
+    )
+
+
+def _probes(table: Table, columns: Sequence[str]) -> Iterator[Array]:
+    """Parts of a table whose statistics differ from its own: each column's ends, and single rows."""
+    count = len(table)
+    size = min(max(count // 3, 1), _PROBE_ROWS)
+    yield np.arange(count - 1, -1, -max(count // _PROBE_ROWS, 1))
+    for name in columns:
+        order = np.argsort(
+            pd.factorize(
+                table.column(name).astype(str)
+                if table.column(name).dtype == object
+                else table.column(name),
+                sort=True,
+            )[0],
+            kind="stable",
+        )
+        yield from (order[:size], order[-size:], order[:1], order[-1:])
+
+
+def depends_on_other_rows(expression: Expression, table: Table) -> bool:
+    """Whether some rows get other values on their own than among all."""
+    table = table.keep(table.complete(expression.columns))
+    if len(table) < 2:
+        return False
+    # Stateful transforms learn from the first evaluation, and the probes reuse that.
+    trial = replace(expression, transforms=dict(expression.transforms))
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            among_all = _as_frame(trial.evaluate(table))
+        except DataError:
+            return False
+        for rows in _probes(table, expression.columns):
+            try:
+                alone = _as_frame(trial.evaluate(table.take(rows)))
+            except DataError:
+                return True
+            if not _agree(among_all.iloc[rows], alone):
+                return True
+    return False
+
+
+def _as_lookup(expression: Expression, table: Table) -> Expression | None:
+    """A term that only numbers the labels of one column, such as its codes, as a table of them."""
+    if len(expression.columns) != 1 or expression.calls_own_code or expression.transforms:
+        return None
+    rows = table.keep(table.complete(expression.columns))
+    labels = rows.column(expression.columns[0])
+    values = replace(expression, transforms={}).evaluate(rows)
+    if (
+        labels.dtype.kind != "O"
+        or not isinstance(values, pd.Series)
+        or values.dtype.kind not in "biuf"
+    ):
+        return None
+    pairs = pd.DataFrame({"label": labels.astype(object), "value": values}).drop_duplicates()
+    if len(pairs) > min(_MOST_LABELS, len(rows) / 2) or not pairs["label"].is_unique:
+        return None
+    lookup = dict(zip(pairs["label"], pairs["value"].tolist(), strict=True))
+    return replace(
+        expression, code="_column0.astype(object).map(_value0)", scope={"_value0": lookup}
+    )
+
+
+def with_types(expression: Expression, table: Table) -> Expression:
+    if expression.is_column:
+        return expression
+    types = (
+        ColumnType.of(table, name, with_categories=expression.orders_categories)
+        for name in expression.columns
+    )
+    return replace(expression, types=tuple(types))
+
+
+def frozen(expression: Expression, table: Table) -> Expression:
+    """The term as it will serve new data: with its types, and its statistics as values."""
+    if expression.is_column:
+        return expression
+    freezer = _Freezer(with_types(expression, table), table)
+    expression = freezer.run()
+    if not freezer.opaque or not depends_on_other_rows(expression, table):
+        return expression
+    return _as_lookup(expression, table) or replace(
+        expression, fingerprint=fingerprint_of(table, expression.columns)
+    )
+
+
+def inspected(expression: Expression, table: Table) -> tuple[bool, bool]:
+    """Whether a term takes a statistic from its columns, and whether it has code that is not known."""
+    if expression.is_column:
+        return False, False
+    freezer = _Freezer(expression, table)
+    with warnings.catch_warnings(action="ignore"):
+        freezer.run()
+    return freezer.frozen, freezer.opaque

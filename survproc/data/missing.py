@@ -1,0 +1,270 @@
+"""In which rows a term's value is unknown, by the three-valued logic of R.
+
+``x > 1`` is unknown where x is, ``False & unknown`` is false and ``True | unknown`` is true.
+``fillna``, ``isna`` and their kin see the missing values, and ``np.where`` needs only the branch that
+it takes. Through anything else, a function of the user's own included, unknown stays unknown.
+"""
+
+import ast
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from survproc.data.constants import names_in
+from survproc.data.expressions import Expression
+from survproc.data.functions import column_placeholder
+from survproc.data.row_flow import RowFlow
+from survproc.data.tables import Table
+from survproc.engine.arrays import Array
+from survproc.errors import DataError
+
+_ALWAYS_KNOWN = {"isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite"}
+# These give a value for a missing input where they can, and otherwise a missing one.
+_FILLING = {
+    *("fillna", "combine_first", "nan_to_num", "fmax", "fmin", "ffill", "bfill", "interpolate"),
+    *("nanmax", "nanmin", "nanmean", "nanmedian", "nansum"),
+}
+_CHOOSING = {"where", "mask", "select"}
+# These fill only if they are told about missing values, and can also make some.
+_RECODING = {"replace", "map", "isin"}
+_MAKING = {"to_numeric", "to_datetime", "shift", "diff"}
+_TELLING_OPTIONS = {"na", "fill_value", "dummy_na", "axis"}
+_SEEING = re.compile(
+    rf"[&|]|\b({'|'.join(_ALWAYS_KNOWN | _FILLING | _CHOOSING | _RECODING)}|logical_and|logical_or)\(|\b({'|'.join(_TELLING_OPTIONS)})="
+)
+
+
+def sees_missing(expression: Expression) -> bool:
+    """Whether the term may have a value although one of its columns has none."""
+    return bool(_SEEING.search(expression.code))
+
+
+class _Logic:
+    def __init__(self, expression: Expression, table: Table) -> None:
+        self.expression = expression
+        self.table = table
+        self.flow = RowFlow(expression.scope)
+        self.columns = {column_placeholder(i): name for i, name in enumerate(expression.columns)}
+        self.none = np.zeros(len(table), dtype=bool)
+
+    def _values(self, node: ast.AST, unknown: Array) -> pd.Series | None:
+        """A part's value in each row, or None. The user's own code is spared the ``unknown`` rows."""
+        part = self.expression.part(node)
+        # What a transform has not yet learned, it must not learn from these rows.
+        if part.code.count("_stateful(") > len(part.transforms):
+            return None
+        for rows in ([] if part.calls_own_code else [~self.none]) + [~unknown]:
+            try:
+                value = part.value(self.table.keep(rows))
+                if np.ndim(value) == 0:
+                    return pd.Series([value] * len(self.table), dtype=object)
+                if np.ndim(value) == 1 and len(value) == rows.sum():
+                    return pd.Series(value).set_axis(np.flatnonzero(rows)).reindex(range(len(rows)))
+            except DataError:
+                continue
+        return None
+
+    def _comes_out_missing(self, node: ast.AST, unknown: Array) -> Array:
+        values = self._values(node, unknown)
+        return unknown if values is None else values.isna().to_numpy()
+
+    def _is(self, truth: bool, node: ast.AST, unknown: Array) -> Array:
+        """Marks the rows in which a condition is known to have this value."""
+        values = self._values(node, unknown)
+        if values is None:
+            return self.none
+        return ~unknown & (values == truth).to_numpy(dtype=bool, na_value=False)
+
+    def _any(self, nodes: Iterable[ast.AST | None]) -> Array:
+        return np.logical_or.reduce(
+            [self.none, *(self.unknown(node) for node in nodes if node is not None)]
+        )
+
+    def _operand(self, node: ast.expr) -> Array:
+        """A comparison would take NaN, as from log(-1), for a value, and call it false."""
+        unknown = self.unknown(node)
+        computed = not isinstance(node, ast.Name) and names_in(node) & self.columns.keys()
+        return unknown | self._comes_out_missing(node, unknown) if computed else unknown
+
+    def _connective(self, sides: Sequence[ast.expr], settles: bool) -> Array:
+        unknown = [self.unknown(side) for side in sides]
+        either = np.logical_or.reduce(unknown)
+        if not either.any():
+            return either
+        settled = [self._is(settles, side, own) for side, own in zip(sides, unknown, strict=True)]
+        return either & ~np.logical_or.reduce(settled)
+
+    def _choice(
+        self, cases: Sequence[tuple[ast.expr, ast.expr | None]], default: ast.expr | None
+    ) -> Array:
+        """Each row takes the value of its first true condition. With no node, the value is missing."""
+
+        def branch(node: ast.expr | None) -> Array:
+            if node is None:
+                return ~self.none
+            unknown = self.unknown(node)
+            return (
+                unknown
+                if names_in(node) & self.columns.keys()
+                else self._comes_out_missing(node, unknown)
+            )
+
+        unknown = branch(default)
+        for condition, value in reversed(cases):
+            undecided = self.unknown(condition)
+            true = self._is(True, condition, undecided)
+            false = self._is(False, condition, undecided)
+            chosen = branch(value)
+            unknown = undecided | np.select([true, false], [chosen, unknown], chosen | unknown)
+        return unknown
+
+    def _choosing(self, name: str, node: ast.Call) -> Array | None:
+        is_method = self.flow.resolved(node.func) is None
+        if name == "select":
+            conditions, values, default = self.flow.arguments(
+                node, "condlist", "choicelist", "default"
+            )
+            if isinstance(conditions, ast.List | ast.Tuple) and isinstance(
+                values, ast.List | ast.Tuple
+            ):
+                return self._choice(
+                    list(zip(conditions.elts, values.elts, strict=False)),
+                    default or ast.Constant(0),
+                )
+            return None
+        if is_method:
+            own, condition, other = self.flow.arguments(node, "self", "cond", "other")
+            if_true, if_false = (own, other) if name == "where" else (other, own)
+        else:
+            condition, if_true, if_false = self.flow.arguments(node, "condition", "x", "y")
+        return None if condition is None else self._choice([(condition, if_true)], if_false)
+
+    def _filled(self, node: ast.Call, inputs: list[ast.expr]) -> Array:
+        """Unknown where the result is missing, or where an unknown input did not look missing."""
+        unknown = self._any(inputs)
+        if not unknown.any():
+            return unknown
+        result = self._values(node, self.none)
+        if result is None:
+            return unknown
+        still = result.isna().to_numpy()
+        for side in inputs:
+            own = self.unknown(side)
+            values = self._values(side, own) if own.any() else None
+            if values is not None:
+                # (x > 1).fillna(True) fills nothing, as pandas has called the comparison false.
+                hidden = own & values.notna().to_numpy()
+                fills = (
+                    self.flow.arguments(node, "self", "value")[1]
+                    if self.flow.called(node) == "fillna"
+                    else None
+                )
+                harmless = isinstance(fills, ast.Constant) and (values == fills.value).to_numpy(
+                    dtype=bool, na_value=False
+                )
+                still = still | (hidden & ~np.asarray(harmless))
+        return unknown & still
+
+    def _mentions_missing(self, node: ast.AST) -> bool:
+        """Whether a list or the keys of a dict, as for ``isin`` or ``map``, hold a missing value."""
+        try:
+            value = self.expression.part(node).value(self.table.take(np.zeros(0, dtype=np.intp)))
+        except DataError:
+            return False
+        if isinstance(value, pd.Series):
+            value = value.index
+        items = (
+            value
+            if isinstance(value, dict | list | tuple | set | np.ndarray | pd.Index)
+            else [value]
+        )
+        return any(pd.api.types.is_scalar(item) and pd.isna(item) for item in items)
+
+    def _call(self, node: ast.Call) -> Array:
+        name = self.flow.called(node)
+        is_method = isinstance(node.func, ast.Attribute) and self.flow.resolved(node.func) is None
+        arguments = [*node.args, *(option.value for option in node.keywords)]
+        inputs = [node.func.value, *arguments] if is_method else arguments  # type: ignore[attr-defined]
+        if name in _ALWAYS_KNOWN:
+            return self.none
+        if name in ("logical_and", "logical_or") and len(node.args) == 2:
+            return self._connective(node.args, settles=name == "logical_or")
+        if name in _CHOOSING and (chosen := self._choosing(name, node)) is not None:
+            return chosen
+        told = (
+            name in _RECODING and is_method and arguments and self._mentions_missing(arguments[0])
+        )
+        told = told or (
+            name and is_method and any(option.arg in _TELLING_OPTIONS for option in node.keywords)
+        )
+        unknown = self._filled(node, inputs) if name in _FILLING or told else self._any(inputs)
+        if name in _MAKING or name == "replace":
+            unknown = unknown | self._comes_out_missing(node, unknown)
+        return unknown
+
+    def unknown(self, node: ast.AST) -> Array:
+        match node:
+            case ast.Name(id=name):
+                return self.table.missing(self.columns[name]) if name in self.columns else self.none
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as operator):
+                return self._connective(
+                    [node.left, node.right], settles=isinstance(operator, ast.BitOr)
+                )
+            case ast.Compare():
+                return np.logical_or.reduce(
+                    [self._operand(side) for side in [node.left, *node.comparators]]
+                )
+            case ast.Call():
+                return self._call(node)
+            case ast.Lambda() | ast.ListComp() | ast.GeneratorExp():
+                return ~self.table.complete(self.expression.part(node).columns)
+        return self._any(ast.iter_child_nodes(node))
+
+
+def unknown_rows(expression: Expression, table: Table) -> Array:
+    """Marks the rows in which the term has no value."""
+    incomplete = ~table.complete(expression.columns)
+    if expression.is_column or len(table) == 0:
+        return incomplete
+    with warnings.catch_warnings(action="ignore"):
+        unknown = _Logic(expression, table).unknown(ast.parse(expression.code, mode="eval").body)
+        rescued = incomplete & ~unknown
+        if (
+            rescued.any()
+            and expression.fingerprint is None
+            and not _has_values(expression, table.keep(rescued))
+        ):
+            # The term cannot be computed with the missing values in place.
+            return unknown | incomplete
+    return unknown
+
+
+def _has_values(expression: Expression, table: Table) -> bool:
+    """Whether the term can be evaluated in these rows, as far as that needs nothing learned."""
+    tree = ast.parse(expression.code, mode="eval").body
+    flow = RowFlow(expression.scope)
+    parts = [tree]
+    while parts:
+        node = parts.pop()
+        if "_stateful(" in ast.unparse(node):
+            parts += (
+                node.args
+                if isinstance(node, ast.Call) and flow.codes_rows(node)
+                else [n for n in ast.iter_child_nodes(node) if isinstance(n, ast.expr)]
+            )
+        elif (part := expression.part(node)).columns:
+            try:
+                part.value(table)
+            except DataError:
+                return False
+    return True
+
+
+def known_rows(table: Table, expressions: Iterable[Expression]) -> Array:
+    known = np.ones(len(table), dtype=bool)
+    for expression in expressions:
+        known &= ~unknown_rows(expression, table)
+    return known
