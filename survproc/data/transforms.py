@@ -67,10 +67,32 @@ def learn_transform(function: Any, /, *args: Any, **options: Any) -> Learned:
     transform = function.__patsy_stateful_transform__()
     transform.memorize_chunk(*args, **options)
     transform.memorize_finish()
-    attributes = dict(vars(transform))
-    if transform_name(function) == "other":
-        return {"function": "other", "attributes": attributes}
-    return from_patsy_attributes(attributes)
+    return _learned(transform_name(function), dict(vars(transform)))
+
+
+def _learned(name: str, attributes: dict[str, Any]) -> Learned:
+    """The state in the attributes of Patsy's object, whose sums are long doubles."""
+
+    def floats(values: Array) -> Array:
+        return np.ravel(values).astype(float)
+
+    state: Learned = {"function": name}
+    if name == "other":
+        state["attributes"] = attributes
+    if name == "center":
+        state["mean"] = floats(attributes["_sum"] / attributes["_count"])
+    if name == "standardize":
+        state["mean"] = floats(attributes["current_mean"])
+        state["variance"] = floats(attributes["current_M2"] / attributes["current_n"])
+        state["count"] = int(attributes["current_n"])
+    if name in ("bs", "cr", "cc"):
+        state["knots"] = floats(attributes["_all_knots"])
+    if name == "bs":
+        state["degree"] = int(attributes["_degree"])
+    if name in ("cr", "cc", "te"):
+        constraints = attributes["_constraints"]
+        state["constraints"] = None if constraints is None else np.array(constraints, dtype=float)
+    return state
 
 
 def apply_transform(state: Learned, function: Any, /, *args: Any, **options: Any) -> Any:
@@ -160,61 +182,6 @@ _APPLY: dict[str, Callable[..., Values]] = {
     "cc": _cubic_spline,
     "te": _tensor_product,
 }
-
-
-def from_patsy_attributes(attributes: dict[str, Any]) -> Learned:
-    """The state held in the attributes of a Patsy transform, which is known by their names.
-
-    Raises ValueError if they cannot be converted. Pass the result to `checked_transform` if they
-    come from a file.
-    """
-    try:
-        with np.errstate(all="ignore"):
-            return _converted(attributes)
-    except (TypeError, ArithmeticError) as error:
-        raise ValueError(f"the attributes of a transform are malformed ({error})") from None
-
-
-def _converted(attributes: dict[str, Any]) -> Learned:
-    names = set(attributes)
-    if names == {"_sum", "_count"}:
-        mean = _flat_array(attributes["_sum"]) / float(attributes["_count"])
-        return {"function": "center", "mean": mean.astype(float)}
-    if names == {"current_n", "current_mean", "current_M2"}:
-        count = int(attributes["current_n"])
-        variance = _flat_array(attributes["current_M2"]) / count
-        return {
-            "function": "standardize",
-            "mean": _flat_array(attributes["current_mean"]).astype(float),
-            "variance": variance.astype(float),
-            "count": count,
-        }
-    if names == {"_degree", "_all_knots"}:
-        return {
-            "function": "bs",
-            "knots": _flat_array(attributes["_all_knots"]).astype(float),
-            "degree": int(attributes["_degree"]),
-        }
-    if names == {"_name", "_cyclic", "_all_knots", "_constraints"}:
-        return {
-            "function": "cc" if attributes["_cyclic"] else "cr",
-            "knots": _flat_array(attributes["_all_knots"]).astype(float),
-            "constraints": _constraint_matrix(attributes["_constraints"]),
-        }
-    if names == {"_constraints"}:
-        return {"function": "te", "constraints": _constraint_matrix(attributes["_constraints"])}
-    return {"function": "other", "attributes": dict(attributes)}
-
-
-def _flat_array(value: object) -> Array:
-    # Nested lists are not converted: by sharing their parts, a few bytes can stand for terabytes.
-    if not isinstance(value, np.ndarray | np.generic | float):
-        raise TypeError(f"{type(value).__name__} in place of an array")
-    return np.ravel(value)
-
-
-def _constraint_matrix(value: Any) -> Array | None:
-    return None if value is None else _flat_array(value).astype(float).reshape(np.shape(value))
 
 
 def checked_transform(state: object) -> Learned:

@@ -13,9 +13,9 @@ from survproc.data.tables import Table
 from survproc.data.transforms import (
     apply_transform,
     checked_transform,
-    from_patsy_attributes,
     learn_transform,
 )
+from survproc.storage.format_1.transforms import from_patsy_attributes
 
 X = pd.Series(np.random.default_rng(0).uniform(20, 80, 50))
 PAIR = np.column_stack([X, np.sqrt(X)])

@@ -1,7 +1,14 @@
 """Whatever users saved with a release still opens, and gives the numbers that it gave then."""
 
+import json
+import pickle
+import sys
+import zipfile
+
+import joblib
 import pandas as pd
 import pytest
+from sklearn.pipeline import Pipeline
 from support import close
 from support.examples import DATA, DATE_INDEXED, EXAMPLES, MULTI_INDEXED, has_rows, numbers
 from support.saved import SAVED, numbers_within, recorded_numbers
@@ -109,3 +116,121 @@ def test_labels_keep_their_values():
     assert released("categorical_levels").params.index.tolist() == ["x", "g[T.a]", "g[T.b]"]
     for name in "interval_labels", "date_labels":
         assert list(released(name).labels) == list(EXAMPLES[name]().labels)
+
+
+def results_within(value):
+    if isinstance(value, Pipeline):
+        return [value[-1].result_]
+    return list(value.values()) if isinstance(value, dict) else [value]
+
+
+@pytest.mark.parametrize("file", FILES + PICKLES, ids=file_id)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_what_was_opened_can_be_saved_again(file, tmp_path):
+    path = tmp_path / "again.survproc"
+    for result in results_within(sp.load(file, trusted=file in PICKLES)):
+        result.save(path)
+        close(numbers(sp.load(path)), numbers(result))
+        assert repr(sp.load(path)) == repr(result)
+        if hasattr(result, "params"):
+            result.save(path, rows=False)
+            shared = numbers(sp.load(path))
+            # Residuals come last among the numbers, and need the rows.
+            close(shared, numbers(result)[: len(shared)])
+
+
+def test_a_pickle_keeps_the_columns_that_the_fit_did_not_read():
+    fit = sp.load(SAVED / "pickles_1" / "module_alias.pkl", trusted=True)
+    by_name = sp.diagnostics.residual_process(fit, "g", draws=20)
+    by_value = sp.diagnostics.residual_process(fit, DATA["g"], draws=20)
+    pd.testing.assert_frame_equal(by_name.table, by_value.table)
+
+
+@pytest.mark.parametrize("compress", [0, "zlib", "gzip", "bz2", "lzma", "xz"])
+def test_todays_joblib_dumps_open_with_trust(compress, tmp_path):
+    fit = EXAMPLES["cox"]()
+    joblib.dump({"fit": fit}, tmp_path / "dump", compress=compress)
+    close(numbers(sp.load(tmp_path / "dump", trusted=True)["fit"]), numbers(fit))
+
+
+@pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
+def test_todays_pickles_open_with_trust(protocol, tmp_path):
+    fit = EXAMPLES["aft"]()
+    plan = sp.reliability.Plan(5, time=9)
+    (tmp_path / "dump").write_bytes(pickle.dumps([fit, plan, sp.cox], protocol))
+    again, *others = sp.load(tmp_path / "dump", trusted=True)
+    close(numbers(again), numbers(fit))
+    assert others == [plan, sp.cox]
+
+
+def test_a_joblib_dump_asks_for_joblib(monkeypatch):
+    monkeypatch.setitem(sys.modules, "joblib.numpy_pickle", None)
+    with pytest.raises(sp.DataError, match="Install joblib"):
+        sp.load(SAVED / "pickles_1" / "joblib_compressed.joblib", trusted=True)
+
+
+def with_scope(path, extra):
+    """A copy of a released file in which ``extra(n)``, from node n on, ends with a term's scope."""
+    with zipfile.ZipFile(FORMAT_1 / "callers_values.survproc") as old:
+        members = {name: old.read(name) for name in old.namelist()}
+    nodes = json.loads(members["survproc.json"])["nodes"]
+    term = next(n for n, node in enumerate(nodes) if node[:2] == ["record", "Expression"])
+    added = extra(term)
+
+    def shifted(value):
+        is_later_node = isinstance(value, list) and value[0] >= term
+        return [value[0] + len(added)] if is_later_node else value
+
+    def renumbered(part):
+        if isinstance(part, dict):
+            return {field: shifted(value) for field, value in part.items()}
+        is_reference = isinstance(part, list) and len(part) == 1 and type(part[0]) is int
+        if isinstance(part, list) and not is_reference:
+            return [shifted(value) for value in part]
+        return shifted(part)
+
+    def moved(node):
+        kind, *parts = node
+        if kind == "array":
+            return node
+        if kind in ("list", "tuple", "dict", "objects", "index"):
+            return [kind, *([shifted(value) for value in part] for part in parts)]
+        return [kind, *map(renumbered, parts)]
+
+    later = [moved(node) for node in nodes[term:]]
+    later[0][2]["scope"] = [term + len(added) - 1]
+    members["survproc.json"] = json.dumps({"format": 1, "nodes": nodes[:term] + added + later})
+    with zipfile.ZipFile(path, "w") as new:
+        for name, content in members.items():
+            new.writestr(name, content)
+    return path
+
+
+def nested(width, depth):
+    """Nodes for a scope that holds tuples within tuples, each ``width`` times the one before."""
+
+    def nodes(n):
+        tuples = [["tuple", [[n + level]] * width] for level in range(depth)]
+        return [["tuple", [1]], *tuples, ["dict", ["unused"], [[n + depth]]]]
+
+    return nodes
+
+
+def test_a_file_with_a_harmless_edit_opens(tmp_path):
+    edited = sp.load(with_scope(tmp_path / "edited", nested(2, 3)))
+    close(numbers(edited), numbers(released("callers_values")))
+
+
+@pytest.mark.parametrize(
+    ("extra", "reason"),
+    [
+        (nested(2, 40), "repeated or nested"),
+        (nested(1, 500), "repeated or nested"),
+        (lambda n: [["range", 0, 2**40, 1, None], ["dict", ["a"], [[n]]]], "repeated or nested"),
+        (lambda n: [["list", ["len"]]], "not a dict"),
+    ],
+    ids=["doubling", "deep", "long range", "scope is a list"],
+)
+def test_values_that_no_release_wrote_are_refused(extra, reason, tmp_path):
+    with pytest.raises(sp.DataError, match=reason):
+        sp.load(with_scope(tmp_path / "edited", extra))
