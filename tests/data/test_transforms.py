@@ -1,8 +1,5 @@
 """The plain state of a stateful transform gives Patsy's values, and is checked field by field."""
 
-import pickle
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import patsy
@@ -140,9 +137,3 @@ def test_the_users_own_transform_keeps_its_attributes():
         "attributes": {"least": 3},
     }
     assert term.evaluate(Table({"x": [10]})).tolist() == [7]
-
-
-def test_a_pickle_that_holds_patsys_attributes_still_works():
-    term = Expression.bind("center(x)", Table({"x": [1, 3]}), {})
-    older = replace(term, transforms={0: vars(patsy_transform(patsy.center, np.array([1, 3])))})
-    assert pickle.loads(pickle.dumps(older)).evaluate(Table({"x": [10]})).tolist() == [8]

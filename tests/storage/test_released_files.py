@@ -118,25 +118,28 @@ def test_labels_keep_their_values():
         assert list(released(name).labels) == list(EXAMPLES[name]().labels)
 
 
-def results_within(value):
+def reopened(value, path, *, rows):
+    """A result, a dict of results or a pipeline, with each result saved and loaded."""
+    if isinstance(value, dict):
+        return {name: reopened(result, path, rows=rows) for name, result in value.items()}
     if isinstance(value, Pipeline):
-        return [value[-1].result_]
-    return list(value.values()) if isinstance(value, dict) else [value]
+        value[-1].result_ = reopened(value[-1].result_, path, rows=rows)
+        return value
+    value.save(path, rows=rows)
+    return sp.load(path)
 
 
 @pytest.mark.parametrize("file", FILES + PICKLES, ids=file_id)
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_what_was_opened_can_be_saved_again(file, tmp_path):
+    opened = sp.load(file, trusted=file in PICKLES)
     path = tmp_path / "again.survproc"
-    for result in results_within(sp.load(file, trusted=file in PICKLES)):
-        result.save(path)
-        close(numbers(sp.load(path)), numbers(result))
-        assert repr(sp.load(path)) == repr(result)
-        if hasattr(result, "params"):
-            result.save(path, rows=False)
-            shared = numbers(sp.load(path))
-            # Residuals come last among the numbers, and need the rows.
-            close(shared, numbers(result)[: len(shared)])
+    close(numbers_within(reopened(opened, path, rows=True)), recorded_numbers(file))
+    if hasattr(opened, "params"):
+        shared = reopened(opened, path, rows=False)
+        assert repr(shared) == repr(opened)
+        # The numbers that need the rows come last.
+        close(numbers(shared), recorded_numbers(file)[: len(numbers(shared))])
 
 
 def test_a_pickle_keeps_the_columns_that_the_fit_did_not_read():
