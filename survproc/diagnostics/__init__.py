@@ -10,13 +10,11 @@ from survproc.diagnostics.graphical import (
     arjas,
     compensator,
     cox_snell,
-    deviance_residuals,
-    influence,
-    martingale_residuals,
     parallel_hazards,
     shifted_hazards,
 )
 from survproc.diagnostics.proportionality import proportional_hazards
+from survproc.diagnostics.scatterplots import deviance_residuals, influence, martingale_residuals
 
 __all__ = [
     "arjas",

@@ -1,14 +1,26 @@
-"""Tests on cumulative martingale residuals, after Lin, Wei and Ying (1993), for every model."""
+"""Tests on cumulative martingale residuals, after Lin, Wei and Ying (1993), for every model.
+
+Each public function takes a fit, and hands its model to the ``check_`` function that follows it.
+"""
 
 import numpy as np
 
 from survproc.data.tables import ColumnLike
-from survproc.diagnostics.inputs import covariate, grouping, indicators, risk_scores, time_axis
-from survproc.diagnostics.processes import Options, OverCovariate, OverTime, check_process
+from survproc.diagnostics.inputs import (
+    Options,
+    covariate,
+    grouping,
+    indicators,
+    risk_scores,
+    time_axis,
+)
+from survproc.diagnostics.processes import check_process
 from survproc.diagnostics.result import Check
+from survproc.diagnostics.sums import OverCovariate, OverTime
 from survproc.engine.multipliers import Seed
 from survproc.errors import DataError
 from survproc.results.base import Result, model_of
+from survproc.results.contract import Model
 
 
 def residual_process(
@@ -58,8 +70,11 @@ def residual_process(
     sex=2      22.095    624.0  13.936   0.001
     GLOBAL     22.095    624.0  13.936   0.001
     """
-    model = model_of(fit)
-    options = Options(method, draws, rng, progress, alpha)
+    return check_groups(model_of(fit), by, Options(method, draws, rng, progress, alpha))
+
+
+def check_groups(model: Model, by: ColumnLike, options: Options) -> Check:
+    """For each group, W(t) = Σ w M(t) over its rows."""
     names, codes = grouping(model, by)
     return check_process(
         model,
@@ -93,14 +108,16 @@ def score_process(
     >>> bool(sp.diagnostics.score_process(fit).table.loc["karno", "pvalue"] < 0.01)
     True
     """
-    model = model_of(fit)
-    options = Options(method, draws, rng, progress, alpha)
+    return check_scores(model_of(fit), Options(method, draws, rng, progress, alpha))
+
+
+def check_scores(model: Model, options: Options) -> Check:
+    """For each covariate, W(t) = Σ w (x − x̄) M(t)."""
     sample = model.sample
     design = sample.predictors.design
     estimated = set(np.array(model.estimates.names, dtype=object)[model.estimates.estimable])
-    columns = [
-        j for j in range(design.has_intercept, len(design.names)) if design.names[j] in estimated
-    ]
+    slopes = range(design.has_intercept, len(design.names))
+    columns = [j for j in slopes if design.names[j] in estimated]
     if not columns:
         raise DataError(
             "The fit has no constant coefficient whose score could drift. For the time-varying "
@@ -108,14 +125,13 @@ def score_process(
         )
     x = np.ascontiguousarray(sample.x[:, columns])
     x -= np.average(x, axis=0, weights=sample.weights * model.observed())
-    names, axis = [design.names[j] for j in columns], time_axis(model, model.intensity.clock)
     return check_process(
         model,
         OverTime(x),
-        names,
+        [design.names[j] for j in columns],
         options,
         title="Score processes",
-        axis=axis,
+        axis=time_axis(model, model.intensity.clock),
         quantity="Cumulative score",
     )
 
@@ -142,16 +158,18 @@ def functional_form(
     >>> round(sp.diagnostics.functional_form(fit, "bili").pvalue, 3)
     0.001
     """
-    model = model_of(fit)
-    options = Options(method, draws, rng, progress, alpha)
+    return check_form(model_of(fit), variable, Options(method, draws, rng, progress, alpha))
+
+
+def check_form(model: Model, variable: ColumnLike, options: Options) -> Check:
+    """W(x) = Σ w M 1(variable ≤ x)."""
     name, values = covariate(model.sample, variable)
-    title = "Functional form"
     return check_process(
         model,
         OverCovariate(values),
         [name],
         options,
-        title=title,
+        title="Functional form",
         axis=name,
         quantity="Cumulative residual",
     )
@@ -177,15 +195,17 @@ def link_function(
     >>> sp.diagnostics.link_function(fit).pvalue > 0.05
     True
     """
-    model = model_of(fit)
-    options = Options(method, draws, rng, progress, alpha)
-    process, title = OverCovariate(risk_scores(model), risk_scores), "Link function"
+    return check_link(model_of(fit), Options(method, draws, rng, progress, alpha))
+
+
+def check_link(model: Model, options: Options) -> Check:
+    """W(x) = Σ w M 1(risk score ≤ x)."""
     return check_process(
         model,
-        process,
+        OverCovariate(risk_scores(model), own_score=risk_scores),
         ["link"],
         options,
-        title=title,
+        title="Link function",
         axis="Risk score",
         quantity="Cumulative residual",
     )

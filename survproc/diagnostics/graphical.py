@@ -1,51 +1,74 @@
-"""Graphical checks. Each returns a `Chart`, with ``plot()`` and ``to_frame()``."""
+"""Pictures of cumulative events and hazards. Each is a `Chart`, with ``plot()`` and ``to_frame()``."""
 
 from collections.abc import Hashable, Sequence
-from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survproc.data.paths import Paths
 from survproc.data.tables import ColumnLike, listing
-from survproc.diagnostics.inputs import covariate, grouping, indicators, risk_scores, time_axis
+from survproc.diagnostics.inputs import grouping, indicators, time_axis
 from survproc.engine.arrays import Array
-from survproc.engine.multipliers import grid_points
 from survproc.engine.product_limit import nelson_aalen
 from survproc.engine.risksets import RiskSets
 from survproc.engine.segments import Segments
-from survproc.engine.times import TimeGrid, dense_ranks
-from survproc.errors import DataError, check_count
+from survproc.engine.times import TimeGrid
+from survproc.errors import DataError
 from survproc.plotting.shapes import Panel, Series
 from survproc.results.base import Result, model_of
 from survproc.results.charts import Chart, chart
 from survproc.results.contract import Model
-from survproc.results.residuals import residual_table
 
-_MOST_SMOOTHED = 20_000
+
+class _Counts(NamedTuple):
+    """N(t) and Λ̂(t) at some times."""
+
+    times: Array
+    observed: Array
+    expected: Array
 
 
 def _diagonal(top: float) -> Series:
     return Series("guide", np.array([0, top]), np.array([0, top]))
 
 
-def _level(x: Array) -> Series:
+def zero_line(x: Array) -> Series:
     return Series("guide", np.array([np.nanmin(x), np.nanmax(x)]), np.zeros(2))
 
 
-def _subject_counts(model: Model, subject: Hashable) -> tuple[Array, Array, Array]:
+def _total_counts(model: Model) -> _Counts:
+    observed, expected = model.intensity.counts(np.ones((len(model.sample), 1)))
+    return _Counts(model.intensity.times, observed[:, 0], expected[:, 0])
+
+
+def _subject_counts(model: Model, subject: Hashable) -> _Counts:
     paths = Paths.of_sample(model.sample)
     labels = pd.Index(paths.labels, tupleize_cols=False)
     rows = np.flatnonzero(labels.isin([subject])[paths.curve])
     if len(rows) == 0:
         raise DataError(f"The fit has no subject {subject!r}; it has {listing(labels)}.")
-    start, stop = paths.start[rows, None], paths.stop[rows, None]
+    start = paths.start[rows, None]
+    start = np.where(start > 0, start, -np.inf)
+    stop = paths.stop[rows, None]
     times = np.union1d(np.linspace(0, stop.max(), 200), stop)
-    hazard, start = model.cumulative_intensity(paths), np.where(start > 0, start, -np.inf)
-    expected = hazard(rows[:, None], np.clip(times, start, stop)) - hazard(rows[:, None], start)
+    hazard = model.cumulative_intensity(paths)
+    # Each row has gathered H(t) − H(start), with t held within its interval.
+    gathered = hazard(rows[:, None], np.clip(times, start, stop)) - hazard(rows[:, None], start)
+    ended = (stop <= times).astype(float)
     # A tied event leaves before the last of Efron's steps, so it is owed less than the whole jump.
-    ended, tie_discount = 1.0 * (stop <= times), expected[:, -1] - model.expected()[rows]
-    return times, model.observed()[rows] @ ended, expected.sum(axis=0) - tie_discount @ ended
+    tie_discount = gathered[:, -1] - model.expected()[rows]
+    return _Counts(
+        times, model.observed()[rows] @ ended, gathered.sum(axis=0) - tie_discount @ ended
+    )
+
+
+def _listed(subjects: Hashable | Sequence[Hashable]) -> list[Hashable]:
+    if not isinstance(subjects, list | np.ndarray | pd.Index | pd.Series | range):
+        return [subjects]
+    if len(subjects) == 0:
+        raise DataError("subjects= is empty. List some, or leave it out for the sum over all.")
+    return list(subjects)
 
 
 def compensator(fit: Result, subjects: Hashable | Sequence[Hashable] = None) -> Chart:
@@ -61,26 +84,17 @@ def compensator(fit: Result, subjects: Hashable | Sequence[Hashable] = None) -> 
     ['curve', 'time', 'observed', 'expected', 'residual']
     """
     model = model_of(fit)
-    clock = None
     model.sample.require_exact_times()
-    moving = subjects is None and not model.intensity.complete
-    curves: dict[Hashable, tuple[Array, Array, Array]]
+    curves: dict[Hashable, _Counts]
     if subjects is None:
-        observed, expected = model.intensity.counts(np.ones((len(model.sample), 1)))
-        curves, clock = (
-            {"all": (model.intensity.times, observed[:, 0], expected[:, 0])},
-            model.intensity.clock,
-        )
+        curves = {"all": _total_counts(model)}
+        axis = time_axis(model, model.intensity.clock)
     else:
-        chosen = (
-            subjects
-            if isinstance(subjects, list | np.ndarray | pd.Index | pd.Series | range)
-            else [subjects]
-        )
-        if len(chosen) == 0:
-            raise DataError("subjects= is empty. List some, or leave it out for the sum over all.")
-        curves = {subject: _subject_counts(model, subject) for subject in chosen}
-    frames, panels = [], []
+        curves = {subject: _subject_counts(model, subject) for subject in _listed(subjects)}
+        axis = time_axis(model)
+    moving = subjects is None and not model.intensity.complete
+    frames = []
+    panels = []
     for name, (times, observed, expected) in curves.items():
         columns = {"observed": observed, "expected": expected, "residual": observed - expected}
         frames.append(pd.DataFrame({"curve": [name] * len(times), "time": times, **columns}))
@@ -89,9 +103,7 @@ def compensator(fit: Result, subjects: Hashable | Sequence[Hashable] = None) -> 
             for label, y in columns.items()
         ]
         title = "" if subjects is None else f"Subject {name}"
-        panels.append(
-            Panel(time_axis(model, clock), "Events", [_level(np.append(0, times)), *layers], title)
-        )
+        panels.append(Panel(axis, "Events", [zero_line(np.append(0, times)), *layers], title))
     reading = "Under a right model the residual is a martingale: it wanders about zero."
     return chart(
         title="Counting process and compensator",
@@ -108,9 +120,9 @@ def _by_group(
     columns: tuple[str, str],
     panel: Panel,
 ) -> Chart:
+    x_name, y_name = columns
     frames = [
-        pd.DataFrame({"curve": name, columns[0]: x, columns[1]: y})
-        for name, (x, y) in curves.items()
+        pd.DataFrame({"curve": name, x_name: x, y_name: y}) for name, (x, y) in curves.items()
     ]
     return chart(
         title=title, reading=reading, frame=pd.concat(frames, ignore_index=True), panels=[panel]
@@ -121,6 +133,11 @@ def arjas(fit: Result, by: ColumnLike = None) -> Chart:
     """Expected against observed events in each group, at the group's own events.
 
     ``by`` is as in `residual_process`.
+
+    References
+    ----------
+    Arjas, E. (1988). A graphical method for assessing goodness of fit in Cox's proportional hazards
+    model. Journal of the American Statistical Association 83, 204–212.
 
     Examples
     --------
@@ -149,9 +166,12 @@ def arjas(fit: Result, by: ColumnLike = None) -> Chart:
 
 
 def _group_hazards(model: Model, by: ColumnLike) -> dict[str, tuple[Array, Array]]:
-    (names, codes), sample = grouping(model, by), model.sample
+    """Each group's event times, and its Nelson–Aalen curve at them."""
+    sample = model.sample
+    names, codes = grouping(model, by)
     if by is None and len(names) == 1 and sample.strata is not None:
         names, codes = sample.strata.labels, sample.stratum
+    # Stratum 0 takes the rows that are in no group.
     risk = RiskSets.build(sample.grid, sample.response.event, codes + 1, len(names) + 1)
     hazard = nelson_aalen(risk, sample.weights)
     return {
@@ -211,6 +231,11 @@ def cox_snell(fit: Result) -> Chart:
     A subject's rows add up, and start again after each event. It is a weak check of a Cox or
     additive fit, whose baseline bends to the data.
 
+    References
+    ----------
+    Cox, D. R. and Snell, E. J. (1968). A general definition of residuals. Journal of the Royal
+    Statistical Society B 30, 248–275.
+
     Examples
     --------
     >>> import survproc as sp
@@ -220,12 +245,14 @@ def cox_snell(fit: Result) -> Chart:
     model = model_of(fit)
     model.sample.require_exact_times()
     paths = Paths.of_sample(model.sample)
-    subject, event = paths.curve[paths.order], model.observed()[paths.order] > 0
+    subject = paths.curve[paths.order]
+    event = model.observed()[paths.order] > 0
+    # A spell ends at an event, or at the subject's last row.
     ends = np.flatnonzero(event | (np.append(subject[1:], -1) != subject))
-    spells = np.maximum(
-        Segments(np.append(0, ends + 1)).cumsum(model.expected()[paths.order])[ends], 0.0
-    )
-    risk = RiskSets.build(TimeGrid.build(None, spells), event[ends])
+    spells = Segments(np.append(0, ends + 1))
+    # Under a right model the Λ̂ of the spells are a censored sample of unit exponentials.
+    residuals = np.maximum(spells.cumsum(model.expected()[paths.order])[ends], 0.0)
+    risk = RiskSets.build(TimeGrid.build(None, residuals), event[ends])
     hazard = nelson_aalen(risk, model.sample.weights[paths.order][ends])
     layers = [
         _diagonal(risk.times.max()),
@@ -239,136 +266,4 @@ def cox_snell(fit: Result) -> Chart:
         reading=reading,
         frame=pd.DataFrame({"residual": risk.times, "hazard": hazard}),
         panels=[Panel("Cox–Snell residual", "Cumulative hazard of the residuals", layers)],
-    )
-
-
-def martingale_residuals(fit: Result, variable: ColumnLike, *, span: float = 2 / 3) -> Chart:
-    """Martingale residuals against a covariate, with a lowess curve that hints at the missing shape.
-
-    ``span`` is the share of the rows in each local fit.
-
-    Examples
-    --------
-    >>> import survproc as sp
-    >>> fit = sp.cox("Surv(time, death) ~ age", sp.datasets.load("pbc"))
-    >>> ax = sp.diagnostics.martingale_residuals(fit, "log(bili)").plot()
-    """
-    from statsmodels.nonparametric.smoothers_lowess import lowess
-
-    model = model_of(fit)
-    if not isinstance(span, Real) or not 0 < span <= 1:
-        raise DataError(f"span={span!r} must be a share of the rows, between 0 and 1.")
-    name, values = covariate(model.sample, variable)
-    rows = np.lexsort((model.sample.weights, values))[: np.count_nonzero(~np.isnan(values))]
-    x, y, weights = (
-        values[rows],
-        (model.observed() - model.expected())[rows],
-        model.sample.weights[rows],
-    )
-    # In a window that holds only one value of x, lowess would return the first row's residual.
-    level = dense_ranks(x)[1]
-    pooled = (np.bincount(level, weights * y) / np.bincount(level, weights))[level]
-    # lowess takes no weights, so it is given weighted means of neighbouring rows.
-    starts = np.append(
-        0,
-        grid_points(weights, _MOST_SMOOTHED if (weights == 1).all() else len(x) // 4 + 3)[:-1] + 1,
-    )
-    mean_x, mean_y = (
-        np.add.reduceat(weights * v, starts) / np.add.reduceat(weights, starts) for v in (x, pooled)
-    )
-    with np.errstate(all="ignore"):
-        # Robustness steps would discount the long lower tail, and with it the zero mean.
-        curve = lowess(mean_y, mean_x, frac=span, it=0, delta=0.005 * np.ptp(x), is_sorted=True)
-    smooth = np.interp(x, *curve.T)
-    return chart(
-        title="Martingale residuals",
-        reading="Where the smooth is above zero, the model expects too few events.",
-        frame=pd.DataFrame(
-            {"value": x, "residual": y, "smooth": smooth}, model.sample.table.index[rows]
-        ),
-        panels=[
-            Panel(
-                name,
-                "Martingale residual",
-                [Series("points", x, y), _level(x), Series("line", x, smooth)],
-            )
-        ],
-    )
-
-
-def _scatter_with_worst(x: Array, values: pd.Series, worst: int) -> list[Series]:
-    check_count("worst", worst, 0)
-    y = values.to_numpy()
-    top = np.argsort(-np.abs(y), kind="stable")[:worst]
-    return [
-        Series("points", x, y),
-        _level(x),
-        Series("labels", x[top], y[top], texts=tuple(map(str, values.index[top]))),
-    ]
-
-
-def deviance_residuals(fit: Result, *, worst: int = 3) -> Chart:
-    """Deviance residuals against the risk score, by subject if there are ids, the worst labelled.
-
-    Examples
-    --------
-    >>> import survproc as sp
-    >>> fit = sp.cox("Surv(time, status) ~ age + sex", sp.datasets.load("lung"))
-    >>> ax = sp.diagnostics.deviance_residuals(fit).plot()
-    """
-    model = model_of(fit)
-    ids, scores = model.sample.ids, risk_scores(model)
-    residuals = residual_table(model, "deviance", collapse=ids is not None)
-    if ids is not None:
-        scores = np.bincount(ids.codes, scores) / np.bincount(ids.codes)
-    frame = pd.DataFrame({"risk_score": scores, "residual": residuals.to_numpy()}, residuals.index)
-    finite = np.isfinite(residuals.to_numpy())
-    reading = "Far above zero, the event came too early for the model; far below, too late."
-    if not finite.all():
-        reading += (
-            " Not drawn, being infinite: events where the fitted intensity is not positive, at "
-            f"{listing(residuals.index[~finite])}."
-        )
-    layers = _scatter_with_worst(scores[finite], residuals[finite], worst)
-    return chart(
-        title="Deviance residuals",
-        reading=reading,
-        frame=frame.iloc[np.argsort(-np.abs(residuals.to_numpy()), kind="stable")],
-        panels=[Panel("Risk score", "Deviance residual", layers)],
-    )
-
-
-def influence(fit: Result, *, worst: int = 3) -> Chart:
-    """How far each row, or subject, moves each coefficient, in standard errors; the worst labelled.
-
-    Examples
-    --------
-    >>> import survproc as sp
-    >>> fit = sp.cox("Surv(time, status) ~ age + sex", sp.datasets.load("lung"))
-    >>> figure = sp.diagnostics.influence(fit).plot()
-    """
-    model = model_of(fit)
-    by_subject = model.sample.ids is not None
-    changes = pd.DataFrame()
-    if "dfbetas" in model.residual_kinds and model.sample.x.size:
-        changes = residual_table(model, "dfbetas", collapse=by_subject).dropna(axis=1, how="all")
-    if changes.empty:
-        raise DataError(
-            "Influence needs coefficients with row scores, as in a Cox, AFT or rank fit."
-        )
-    position, axis = np.arange(len(changes)), "Subject, in order" if by_subject else "Row, in order"
-    panels = [
-        Panel(
-            axis,
-            "Change (standard errors)",
-            _scatter_with_worst(position, column, worst),
-            str(name),
-        )
-        for name, column in changes.items()
-    ]
-    return chart(
-        title="Influence on the coefficients",
-        reading="Leaving a row out would move the coefficient by about minus its value.",
-        frame=changes.iloc[np.argsort(-changes.abs().max(axis=1).to_numpy(), kind="stable")],
-        panels=panels,
     )

@@ -1,5 +1,6 @@
-"""What a check is given: a fit, and columns or groups of its rows."""
+"""What a check is given: its options, and columns or groups of the rows of a fit."""
 
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -14,67 +15,99 @@ from survproc.data.sample import Sample
 from survproc.data.tables import ColumnLike, Table
 from survproc.data.values import numbers, require_finite
 from survproc.engine.arrays import Array
-from survproc.errors import DataError
+from survproc.engine.multipliers import Seed
+from survproc.errors import DataError, check_alpha, check_choice, check_count
 from survproc.results.contract import Model
 
 _MOST_LEVELS = 10
 _MOST_GROUPS = 30
 
 
-def _evaluate(
-    sample: Sample, source: ColumnLike, option: str
-) -> tuple[str, pd.Series, Array, Table]:
-    """The name, the values where known, which rows those are, and their table."""
+@dataclass(frozen=True)
+class Options:
+    """How a process is tested; see `residual_process`."""
+
+    method: str
+    draws: int
+    rng: Seed
+    progress: bool | None
+    alpha: float | None
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("auto", "multiplier", "simulate"))
+        check_count("draws", self.draws)
+        if self.alpha is not None:
+            check_alpha(self.alpha)
+
+
+@dataclass(frozen=True)
+class _Variable:
+    """``values`` and ``table`` hold only the rows that ``known`` marks."""
+
+    label: str
+    values: pd.Series
+    known: Array
+    table: Table
+
+
+def _evaluate(sample: Sample, source: ColumnLike, option: str) -> _Variable:
     table = sample.table.fork()
     if not isinstance(source, str):
-        name = table.resolve(option, source)
-        expression, label = (
-            Expression.of_column(name),
-            str(getattr(source, "name", None) or option),
-        )
+        label = str(getattr(source, "name", None) or option)
+        expression = Expression.of_column(table.resolve(option, source))
     elif source in table:
-        expression, label = Expression.of_column(source), source
+        label = source
+        expression = Expression.of_column(source)
     else:
+        label = source
         try:
-            expression, label = Expression.bind(source, table, caller_names()), source
+            expression = Expression.bind(source, table, caller_names())
         except DataError as error:
             raise DataError(awkward_name_hint(source, table) or str(error)) from None
     known = complete_rows(table, list(expression.columns))
     if not known.any():
         raise DataError(f"{label} is missing in every row of the fit.")
     table = table.keep(known)
-    return label, expression.series(table), known, table
+    return _Variable(label, expression.series(table), known, table)
+
+
+def _holds_labels(column: pd.Series) -> bool:
+    if column.dtype.kind != "O":
+        return False
+    return pd.to_numeric(column.astype(object), errors="coerce").isna().all()
 
 
 def covariate(sample: Sample, source: ColumnLike) -> tuple[str, Array]:
-    """A column, expression or array as numbers, NaN where it is missing."""
-    names, values = sample.predictors.design.names, np.full(len(sample), np.nan)
-    if isinstance(source, str) and source in names and source not in sample.table:
-        return source, sample.x[:, names.index(source)]
-    label, column, known, table = _evaluate(sample, source, "variable")
-    if (
-        column.dtype.kind == "O"
-        and pd.to_numeric(column.astype(object), errors="coerce").isna().all()
-    ):
+    """The name of a column, expression or array, and its numbers: NaN where it is missing."""
+    coded = sample.predictors.design.names
+    if isinstance(source, str) and source in coded and source not in sample.table:
+        return source, sample.x[:, coded.index(source)]
+    variable = _evaluate(sample, source, "variable")
+    label = variable.label
+    if _holds_labels(variable.values):
         raise DataError(
             f"{label} holds labels, which have no order. Compare its groups with residual_process."
         )
-    values[known] = numbers(label, column, table)
-    require_finite(label, values[known], table)
+    values = np.full(len(sample), np.nan)
+    values[variable.known] = numbers(label, variable.values, variable.table)
+    require_finite(label, values[variable.known], variable.table)
     return label, values
 
 
 def quartiles(name: str, values: Array, weights: Array) -> tuple[list[str], Array]:
+    """The names of up to four groups, and each value's group."""
     cuts = np.quantile(values, [0.25, 0.5, 0.75], weights=weights, method="inverted_cdf")
-    cuts = (
-        np.unique(cuts[cuts < values.max()]) if cuts[0] < values.max() else np.unique(values)[-2:-1]
-    )
+    cuts = np.unique(cuts[cuts < values.max()])
+    if len(cuts) == 0:
+        # Most rows have the largest value, so they are set against the rest.
+        cuts = np.unique(values)[-2:-1]
     # Enough digits to tell the cuts from each other and from the ends.
     marks = np.unique([values.min(), *cuts, values.max()])
     digits = next(d for d in range(4, 18) if len({f"{mark:.{d}g}" for mark in marks}) == len(marks))
     texts = [f"{cut:.{digits}g}" for cut in cuts]
     inner = [f"{low} < {name} ≤ {high}" for low, high in pairwise(texts)]
-    return [f"{name} ≤ {texts[0]}", *inner, f"{name} > {texts[-1]}"], np.searchsorted(cuts, values)
+    labels = [f"{name} ≤ {texts[0]}", *inner, f"{name} > {texts[-1]}"]
+    return labels, np.searchsorted(cuts, values)
 
 
 def risk_scores(model: Model) -> Array:
@@ -93,10 +126,13 @@ def grouping(model: Model, by: ColumnLike) -> tuple[list[str], Array]:
             return ["all"], np.zeros(len(sample), dtype=np.intp)
         labels, codes = quartiles("risk", scores, sample.weights)
         return [f"risk group {number + 1} of {len(labels)}" for number in range(len(labels))], codes
-    label, column, known, table = _evaluate(sample, by, "by")
-    groups, codes = Groups.of({label: column}, table), np.full(len(sample), -1)
-    if len(groups) > _MOST_LEVELS and column.dtype.kind in "iuf":
-        labels, codes[known] = quartiles(label, column.to_numpy(dtype=float), sample.weights[known])
+    variable = _evaluate(sample, by, "by")
+    known = variable.known
+    groups = Groups.of({variable.label: variable.values}, variable.table)
+    codes = np.full(len(sample), -1)
+    if len(groups) > _MOST_LEVELS and variable.values.dtype.kind in "iuf":
+        values = variable.values.to_numpy(dtype=float)
+        labels, codes[known] = quartiles(variable.label, values, sample.weights[known])
         return labels, codes
     if len(groups) > _MOST_GROUPS:
         raise DataError(
@@ -107,7 +143,7 @@ def grouping(model: Model, by: ColumnLike) -> tuple[list[str], Array]:
 
 
 def indicators(codes: Array, count: int) -> Array:
-    return 1.0 * (codes[:, None] == np.arange(count))
+    return (codes[:, None] == np.arange(count)).astype(float)
 
 
 def time_axis(model: Model, clock: str | None = None) -> str:

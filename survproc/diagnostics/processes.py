@@ -1,187 +1,215 @@
-"""Cumulative sums of martingale residuals, over time or over a covariate, and their tests."""
+"""Test a cumulative sum of residuals W by its supremum, sup |W|.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+The supremum is compared with those of paths that W could have taken if the model were right. They
+come from multipliers, from refits to data drawn from the fit, or from a posterior. Where W is a
+martingale, the law of Brownian motion then replaces the simulated one, curve by curve.
+
+References
+----------
+Lin, D. Y., Wei, L. J. and Ying, Z. (1993). Checking the Cox model with cumulative sums of
+martingale-based residuals. Biometrika 80, 557–572.
+
+Gelman, A., Meng, X.-L. and Stern, H. (1996). Posterior predictive assessment of model fitness via
+realized discrepancies. Statistica Sinica 6, 733–760.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from survproc.diagnostics.caveats import caveats
+from survproc.diagnostics.inputs import Options
 from survproc.diagnostics.null_law import inflation, martingale_test, multiplier_draws, refitted
 from survproc.diagnostics.result import OVERALL, Check, ProcessCheck
+from survproc.diagnostics.sums import OverTime, Process
 from survproc.engine.arrays import Array, ratio
-from survproc.engine.multipliers import Seed, generator, grid_points, simulated_pvalue, suprema
-from survproc.engine.times import dense_ranks
-from survproc.errors import DataError, check_alpha, check_choice, check_count
+from survproc.engine.multipliers import generator, grid_points, simulated_pvalue, suprema
+from survproc.errors import DataError
 from survproc.results.capabilities import PosteriorDraws
 from survproc.results.contract import Model
-from survproc.results.intensity import Linearisation
 from survproc.results.intervals import percent
-from survproc.simulate.redrawing import obstacle
 
 _SHOWN_PATHS = 30
-_FEW_EVENTS = 50
-_FEW_CLUSTERS = 50
 _POSTERIOR_DRAWS = 400
 
 
 @dataclass(frozen=True)
-class Options:
-    method: str
-    draws: int
-    rng: Seed
-    progress: bool | None
-    alpha: float | None
+class _Observed:
+    """W as (points, curves) at ``x``, and the positions in ``x`` at which it is simulated."""
 
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, ("auto", "multiplier", "simulate"))
-        check_count("draws", self.draws)
-        if self.alpha is not None:
-            check_alpha(self.alpha)
+    x: Array
+    values: Array
+    grid: Array
 
 
 @dataclass(frozen=True)
-class OverTime:
-    """``Σ w a M(t)`` for each column of ``a``."""
-
-    a: Array
-
-    def observe(self, model: Model, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
-        intensity = model.intensity
-        return intensity.times, np.subtract(*intensity.counts(self.a[rows]))
-
-    def grid(self, model: Model, points: int) -> Array:
-        width = self.a.shape[1]
-        most = max(600 // width, 20) if points <= 2000 else int(np.clip(200 // width, 20, 50))
-        return grid_points(np.ones(points), min(most, 200) if model.intensity.complete else points)
-
-    def linearise(self, model: Model, at: Array) -> Linearisation:
-        return model.intensity.linearise(self.a, at)
-
-
-@dataclass(frozen=True)
-class OverCovariate:
-    """``Σ w M 1(z ≤ x)``. With no ``z`` it is each fit's own risk score."""
-
-    z: Array
-    own_score: Callable[[Model], Array] | None = None
-
-    def observe(self, model: Model, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
-        z = self.z[rows] if self.own_score is None else self.own_score(model)
-        known, residuals = (
-            ~np.isnan(z),
-            model.sample.weights * (model.observed() - model.expected()),
-        )
-        levels, ranks = dense_ranks(z[known])
-        return levels, np.bincount(ranks, residuals[known]).cumsum()[:, None]
-
-    def grid(self, model: Model, points: int) -> Array:
-        return grid_points(
-            np.ones(points), int(np.clip(4_000_000 // model.intensity.cells, 12, 250))
-        )
-
-    def linearise(self, model: Model, at: Array) -> Linearisation:
-        return model.intensity.linearise(1.0 * (self.z[:, None] <= at), None)
-
-
-@dataclass(frozen=True)
-class NullDraws:
-    """Simulated paths (draws, grid points, columns) and their suprema (draws, columns)."""
+class _NullDraws:
+    """Simulated paths (draws, grid points, curves) and their suprema (draws, curves)."""
 
     paths: Array
     largest: Array
     how: str
 
 
-def _null_law(
-    model: Model,
-    process: OverTime | OverCovariate,
-    x: Array,
-    grid: Array,
-    width: int,
-    options: Options,
-) -> NullDraws:
-    rng, draws = generator(options.rng), options.draws
-    if options.method == "simulate":
+@dataclass(frozen=True, kw_only=True)
+class _Test:
+    """Each curve with its supremum, bound and p-value, and the p-value of all at once."""
 
-        def measure(again: Model, rows: Array) -> Array:
-            own_x, values = process.observe(again, rows)
-            on_grid = np.pad(values, ((1, 0), (0, 0)))[
-                np.searchsorted(own_x, x[grid], side="right")
-            ]
-            return np.vstack([on_grid, np.abs(values).max(axis=0)])
+    values: Array
+    largest: Array
+    bounds: Array
+    pvalues: Array
+    overall_pvalue: float
+    null_paths: Array
+    how: str
+    # The lower and upper limits of the curves under a posterior.
+    spread: Array | None = None
+    limits: tuple[str, ...] = ()
+    untestable: tuple[str, ...] = ()
 
-        found = refitted(model, measure, draws, rng, options.progress)
-        return NullDraws(
-            found[:, :-1], found[:, -1], f"{draws:,} refits to data drawn from the fit"
-        )
-    linear = process.linearise(model, x[grid])
+
+def _by_refitting(
+    model: Model, process: Process, observed: _Observed, options: Options
+) -> _NullDraws:
+    at = observed.x[observed.grid]
+
+    def measure(refit: Model, rows: Array) -> Array:
+        """The refit's own process on the grid, with its supremum as a last row."""
+        x, values = process.observe(refit, rows)
+        from_zero = np.pad(values, ((1, 0), (0, 0)))
+        on_grid = from_zero[np.searchsorted(x, at, side="right")]
+        return np.vstack([on_grid, np.abs(values).max(axis=0)])
+
+    found = refitted(model, measure, options.draws, generator(options.rng), options.progress)
+    how = f"{options.draws:,} refits to data drawn from the fit"
+    return _NullDraws(paths=found[:, :-1], largest=found[:, -1], how=how)
+
+
+def _by_multipliers(
+    model: Model, process: Process, observed: _Observed, options: Options
+) -> _NullDraws:
+    rng = generator(options.rng)
+    grid = observed.grid
+    curves = observed.values.shape[1]
+    linear = process.linearise(model, observed.x[grid])
+    # Ŵ = Σ Gᵢ × (unit i's influence on W), with independent standard normal Gᵢ.
     paths = multiplier_draws(
-        model, linear, len(grid) * width, draws, rng, options.progress
-    ).reshape(draws, -1, width)
+        model, linear, len(grid) * curves, options.draws, rng, options.progress
+    )
+    paths = paths.reshape(options.draws, -1, curves)
     paths *= inflation(model, linear.parameters.shape[1])
-    largest = np.column_stack([suprema(paths[..., j], grid, rng) for j in range(width)])
-    return NullDraws(paths, largest, f"{draws:,} multiplier draws")
+    largest = np.column_stack([suprema(paths[..., j], grid, rng) for j in range(curves)])
+    return _NullDraws(paths, largest, f"{options.draws:,} multiplier draws")
 
 
-def _overall(observed: Array, simulated: Array) -> tuple[Array, Array]:
-    """The largest of the suprema, each in units of its mean under the model."""
+def _overall_pvalue(largest: Array, simulated: Array) -> float:
+    """For maxⱼ sup |Wⱼ| / E sup |Wⱼ|: each supremum counts in units of its mean under the model."""
     unit = simulated.mean(axis=0)
-    return ratio(observed, unit).max(axis=-1), ratio(simulated, unit).max(axis=-1)
+    statistic = ratio(largest, unit).max(axis=-1)
+    return simulated_pvalue(statistic, ratio(simulated, unit).max(axis=-1))
 
 
-def _posterior(
-    model: Model, posterior: PosteriorDraws, a: Array, x: Array, options: Options
-) -> tuple[Array, Array, Array, Array]:
-    """Draws of the process, their suprema, and those of martingales with the same compensators."""
+def _simulated_test(
+    model: Model,
+    process: Process,
+    observed: _Observed,
+    names: list[str],
+    options: Options,
+    alpha: float,
+) -> _Test:
+    null_law = _by_refitting if options.method == "simulate" else _by_multipliers
+    with np.errstate(invalid="ignore", over="ignore"):
+        null = null_law(model, process, observed, options)
+    if not np.isfinite(null.largest).all():
+        raise DataError(
+            "This fit cannot be checked, because its estimates are not finite: see its notes."
+        )
+
+    # A curve that the estimating equations pin to zero holds nothing but rounding noise.
+    largest = np.abs(observed.values).max(axis=0)
+    variation = (model.sample.weights * model.observed()) @ process.a**2  # Σ w a² N
+    pinned = largest <= 1e-8 * np.sqrt(variation + 1e-300)
+    untestable = []
+    if pinned.any():
+        exact = ", ".join(np.array(names, dtype=object)[pinned])
+        untestable.append(
+            f"The model fits {exact} exactly by construction, so there is nothing to test."
+        )
+    largest = np.where(pinned, 0.0, largest)
+    simulated = np.where(pinned, 0.0, null.largest)
+
+    return _Test(
+        values=observed.values,
+        largest=largest,
+        bounds=np.quantile(simulated, 1 - alpha, axis=0),
+        pvalues=simulated_pvalue(largest, simulated),
+        overall_pvalue=_overall_pvalue(largest, simulated),
+        null_paths=np.where(pinned, 0.0, null.paths),
+        how=null.how,
+        untestable=tuple(untestable),
+    )
+
+
+def _posterior_test(
+    model: Model, posterior: PosteriorDraws, a: Array, times: Array, options: Options, alpha: float
+) -> _Test:
+    """Compare W under each draw with a Gaussian martingale that has the same compensator."""
+    if options.method != "auto":
+        raise DataError("A Bayesian fit is checked on its posterior draws: leave out method=.")
     chosen = grid_points(np.ones(posterior.draws.shape[1]), min(options.draws, _POSTERIOR_DRAWS))
-    expected = posterior.expected_under(posterior.draws[:, chosen], a, x)
-    paths = model.intensity.counts(a)[0] - expected
-    steps = np.sqrt(np.maximum(np.diff(expected, axis=1, prepend=0.0), 0.0))
-    replicates = np.cumsum(steps * generator(options.rng).standard_normal(steps.shape), axis=1)
-    return paths, np.abs(paths).max(axis=1), replicates, np.abs(replicates).max(axis=1)
+    expected = posterior.expected_under(posterior.draws[:, chosen], a, times)
+    events, _ = model.intensity.counts(a)
+    paths = events - expected
+    realised = np.abs(paths).max(axis=1)
+
+    # Var dM = dΛ
+    step_sd = np.sqrt(np.maximum(np.diff(expected, axis=1, prepend=0.0), 0.0))
+    steps = step_sd * generator(options.rng).standard_normal(step_sd.shape)
+    replicates = np.cumsum(steps, axis=1)
+    replicated = np.abs(replicates).max(axis=1)
+
+    median = np.median(paths, axis=0)
+    return _Test(
+        values=median,
+        largest=np.abs(median).max(axis=0),
+        bounds=np.quantile(replicated, 1 - alpha, axis=0),
+        pvalues=simulated_pvalue(realised, replicated),
+        overall_pvalue=_overall_pvalue(realised, replicated),
+        null_paths=replicates,
+        how=f"{len(paths)} posterior draws",
+        spread=np.quantile(paths, [alpha / 2, 1 - alpha / 2], axis=0),
+        limits=("These are posterior predictive p-values, which are conservative.",),
+    )
 
 
-def _heavily_tied(model: Model, events: float) -> bool:
-    sample, event = model.sample, model.sample.response.event
-    copies = None if model.specification.robust else sample.weights[event]
-    ties = np.bincount(dense_ranks(sample.response.stop[event])[1], copies)
-    if 0 < len(ties) < 0.2 * min(events, 200):
-        return True
-    # Rounding moves an accelerated process by about the size of a tie, beside noise of √events.
-    return model.sensitive_to_rounding and ties.max(initial=0) > max(np.sqrt(ties.sum()), 10)
+def _with_martingale_theory(test: _Test, variance_steps: Array, alpha: float) -> _Test:
+    """Replace each curve's simulated bound and p-value by those of a martingale."""
+    pvalues, bounds = martingale_test(test.largest, variance_steps, alpha)
+    moves = test.largest > 0
+    test = replace(test, pvalues=np.where(moves, pvalues, 1.0), bounds=np.where(moves, bounds, 0.0))
+    # Two groups that mirror each other make a single test.
+    curves = test.values.T
+    if len(curves) == 1 or (len(curves) == 2 and np.allclose(curves[0], -curves[1])):
+        return replace(test, overall_pvalue=test.pvalues.min(), how="martingale theory")
+    return replace(test, how=f"martingale theory, and {test.how} for all groups at once")
 
 
-def _limits_of_the_test(model: Model, options: Options) -> list[str]:
-    sample, notes = model.sample, []
-    events = float(sample.weights @ model.observed())
-    if (
-        options.method != "simulate"
-        and events < _FEW_EVENTS
-        and not isinstance(model, PosteriorDraws)
-    ):
-        advice = ' method="simulate" is more reliable.' * (obstacle(model) is None)
-        notes.append(
-            f"With only {events:.0f} events these large-sample p-values are rough.{advice}"
-        )
-    if options.method == "simulate" and sample.recurrent:
-        notes.append("The refits take subjects to differ by nothing but the terms of the model.")
-    if sample.clusters is not None and len(sample.clusters) < _FEW_CLUSTERS:
-        notes.append(f"With only {len(sample.clusters)} clusters these p-values are rough.")
-    if _heavily_tied(model, events):
-        notes.append(
-            "The times are heavily tied. If they were rounded, that alone can make this test "
-            "reject: fit them as Interval(lower, upper) with sp.aft."
-            if model.sensitive_to_rounding
-            else "The times are heavily tied, which can make this test reject a little too often."
-        )
-    if not model.estimates.converged:
-        notes.append("The fit did not converge, so this check may mislead.")
-    return notes
+def _table(test: _Test, process: Process, x: Array, names: list[str]) -> pd.DataFrame:
+    columns = ["statistic", f"at {process.place}", "bound", "pvalue"]
+    peak_at = x[np.abs(test.values).argmax(axis=0)]
+    rows = np.column_stack([test.largest, peak_at, test.bounds, test.pvalues])
+    if not isinstance(process, OverTime):
+        return pd.DataFrame(rows, names, columns)
+    # The overall row shows the curve that goes furthest in units of its bound.
+    worst = np.argmax(ratio(test.largest, test.bounds))
+    overall = [test.largest[worst], peak_at[worst], test.bounds[worst], test.overall_pvalue]
+    return pd.DataFrame(np.vstack([rows, overall]), [*names, OVERALL], columns)
 
 
 def check_process(
     model: Model,
-    process: OverTime | OverCovariate,
+    process: Process,
     names: list[str],
     options: Options,
     *,
@@ -190,92 +218,37 @@ def check_process(
     quantity: str,
     grouped: bool = False,
 ) -> Check:
-    """Test each curve by its supremum. ``grouped`` curves are R_S, which may be martingales."""
-    (x, values), alpha = process.observe(model), options.alpha or model.specification.alpha
-    largest, grid, notes = (
-        np.abs(values).max(axis=0),
-        process.grid(model, len(x)),
-        _limits_of_the_test(model, options),
-    )
-    a = process.a if isinstance(process, OverTime) else np.ones((len(model.sample), 1))
-    steps = spread = None
-    untestable = []
-    if grouped and options.method == "auto" and not model.specification.robust:
-        steps = model.intensity.variance_steps(a)
-    if grouped and isinstance(model, PosteriorDraws):
-        if options.method != "auto":
-            raise DataError("A Bayesian fit is checked on its posterior draws: leave out method=.")
-        paths, own, replicates, others = _posterior(model, model, a, x, options)
-        null = NullDraws(replicates, others, f"{len(paths)} posterior draws")
-        spread, values = (
-            np.quantile(paths, [alpha / 2, 1 - alpha / 2], axis=0),
-            np.median(paths, axis=0),
-        )
-        largest, pvalues, overall = (
-            np.abs(values).max(axis=0),
-            simulated_pvalue(own, others),
-            _overall(own, others),
-        )
-        notes.append("These are posterior predictive p-values, which are conservative.")
-    else:
-        with np.errstate(invalid="ignore", over="ignore"):
-            null = _null_law(model, process, x, grid, len(names), options)
-        if not np.isfinite(null.largest).all():
-            raise DataError(
-                "This fit cannot be checked, because its estimates are not finite: see its notes."
-            )
-        # A process that the estimating equations pin to zero holds nothing but rounding noise.
-        pinned = largest <= 1e-8 * np.sqrt(
-            (model.sample.weights * model.observed()) @ a**2 + 1e-300
-        )
-        if pinned.any():
-            fixed = ", ".join(np.array(names, dtype=object)[pinned])
-            untestable.append(
-                f"The model fits {fixed} exactly by construction, so there is nothing to test."
-            )
-        largest, null = (
-            largest * ~pinned,
-            NullDraws(null.paths * ~pinned, null.largest * ~pinned, null.how),
-        )
-        pvalues, overall = simulated_pvalue(largest, null.largest), _overall(largest, null.largest)
-    bounds, overall_pvalue, how = (
-        np.quantile(null.largest, 1 - alpha, axis=0),
-        simulated_pvalue(*overall),
-        null.how,
-    )
-    if steps is not None:
-        exact, limits = martingale_test(largest, steps, alpha)
-        pvalues, bounds, how = (
-            np.where(largest > 0, exact, 1.0),
-            limits * (largest > 0),
-            "martingale theory",
-        )
-        # Two groups that mirror each other make a single test.
-        if len(names) == 1 or (len(names) == 2 and np.allclose(values[:, 0], -values[:, 1])):
-            overall_pvalue = pvalues.min()
-        else:
-            how += f", and {null.how} for all groups at once"
+    """Test each curve by its supremum.
 
-    place = "time" if isinstance(process, OverTime) else "value"
-    rows = np.column_stack([largest, x[np.abs(values).argmax(axis=0)], bounds, pvalues])
-    if place == "time":
-        rows = np.vstack([rows, [*rows[np.argmax(ratio(largest, bounds)), :3], overall_pvalue]])
+    ``grouped`` curves are the observed minus expected events of groups, which may be martingales.
+    """
+    alpha = options.alpha or model.specification.alpha
+    x, values = process.observe(model)
+    observed = _Observed(x, values, process.grid(model, len(x)))
+
+    if grouped and isinstance(model, PosteriorDraws):
+        test = _posterior_test(model, model, process.a, x, options, alpha)
+    else:
+        test = _simulated_test(model, process, observed, names, options, alpha)
+    if grouped and options.method == "auto" and not model.specification.robust:
+        variance_steps = model.intensity.variance_steps(process.a)
+        if variance_steps is not None:
+            test = _with_martingale_theory(test, variance_steps, alpha)
+
     return ProcessCheck(
-        _limits=tuple(notes),
-        _untestable=tuple(untestable),
+        _limits=(*caveats(model, options.method), *test.limits),
+        _untestable=test.untestable,
         _title=title,
         _facts=(
             model.source.formula,
-            f"Suprema and their simultaneous {percent(alpha)} bounds, from {how}",
+            f"Suprema and their simultaneous {percent(alpha)} bounds, from {test.how}",
         ),
-        _table=pd.DataFrame(
-            rows, [*names, OVERALL][: len(rows)], ["statistic", f"at {place}", "bound", "pvalue"]
-        ),
-        _axes=(place, axis, quantity),
+        _table=_table(test, process, x, names),
+        _axes=(process.place, axis, quantity),
         _x=x,
-        _values=values,
-        _grid=grid,
-        _cloud=null.paths[:_SHOWN_PATHS].copy(),
-        _spread=spread,
-        _continuous=place == "time" and not model.intensity.complete,
+        _values=test.values,
+        _grid=observed.grid,
+        _cloud=test.null_paths[:_SHOWN_PATHS].copy(),
+        _spread=test.spread,
+        _continuous=isinstance(process, OverTime) and not model.intensity.complete,
     )

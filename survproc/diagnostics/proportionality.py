@@ -1,6 +1,10 @@
-"""The score test of proportional hazards (Grambsch and Therneau, 1994), without approximation."""
+"""The score test of proportional hazards (Grambsch and Therneau, 1994), without approximation.
 
-from dataclasses import replace
+Let each coefficient drift as β(t) = β + θ g(t). The test of θ = 0 is U' V⁻¹ U, where U is the sum
+of g times the Schoenfeld residuals, and V its variance given that β was estimated.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
@@ -12,7 +16,7 @@ from survproc.data.design import Term
 from survproc.data.sample import Sample
 from survproc.diagnostics.inputs import time_axis
 from survproc.diagnostics.null_law import inflation
-from survproc.diagnostics.result import OVERALL, Check
+from survproc.diagnostics.result import OVERALL, Check, Content
 from survproc.engine.arrays import Array, gram
 from survproc.engine.linalg import independent_columns, positive_inverse, quadratic_form
 from survproc.engine.product_limit import kaplan_meier
@@ -34,7 +38,9 @@ TRANSFORMS = ("km", "rank", "log", "identity")
 
 def _transformed(sample: Sample, transform: str) -> Array:
     """The function of time at each slot. As in R, it ignores weights and strata."""
-    grid, event, times = sample.grid, sample.response.event, sample.risk.times
+    grid = sample.grid
+    event = sample.response.event
+    times = sample.risk.times
     if transform == "identity":
         return times
     if transform == "log":
@@ -42,21 +48,23 @@ def _transformed(sample: Sample, transform: str) -> Array:
             event & (sample.response.stop == 0), "An event is at time zero", 'Use transform="km".'
         )
         return np.log(times)
-    rank = np.empty(len(times), dtype=np.intp)
-    rank[sample.risk.event_slots] = grid.stop[event]
-    leaving = np.bincount(grid.stop, minlength=len(grid.times))
     if transform == "rank":
-        return (np.cumsum(leaving) - (leaving - 1) / 2)[rank]
+        position = np.empty(len(times), dtype=np.intp)
+        position[sample.risk.event_slots] = grid.stop[event]
+        leaving = np.bincount(grid.stop, minlength=len(grid.times))
+        midranks = np.cumsum(leaving) - (leaving - 1) / 2
+        return midranks[position]
     pooled = sample.risk if sample.n_strata == 1 else RiskSets.build(grid, event)
     before = np.append(1.0, kaplan_meier(pooled, np.ones(len(event))))  # S(t−)
-    return 1 - (
-        before[:-1] if sample.n_strata == 1 else before[np.searchsorted(pooled.times, times)]
-    )
+    if sample.n_strata == 1:
+        return 1 - before[:-1]
+    return 1 - before[np.searchsorted(pooled.times, times)]
 
 
 def centred(sample: Sample, g: Array) -> Array:
     """The function of time with mean zero over the events and a range of one, which loses no digits."""
-    return (g - np.average(g, weights=sample.risk.sum_events(sample.weights))) / (np.ptp(g) or 1.0)
+    mean = np.average(g, weights=sample.risk.sum_events(sample.weights))
+    return (g - mean) / (np.ptp(g) or 1.0)
 
 
 def _robust(model: Model, drift: Drift) -> Drift:
@@ -118,6 +126,7 @@ def schoenfeld_check(model: Model | None, transform: str, robust: bool) -> "Scho
         chosen = columns[independent_columns(covariance, 1e2 * drift.gross[columns])]
         return quadratic_form(drift.score[chosen], drift.covariance[np.ix_(chosen, chosen)])
 
+    # The drift has a column for each estimable coefficient only.
     position = np.cumsum(estimable) - 1
     tests = {
         term.name: test(position[term.columns][estimable[term.columns]])
@@ -178,77 +187,89 @@ class SchoenfeldCheck(Check, kind="Schoenfeld check"):
         return cls(**shared, _model=model, _transform=fields.text("transform", TRANSFORMS))
 
     def _panels_of(self, row: str) -> list[str]:
-        model = self._model
-        names = np.array(model.estimates.names, dtype=object)
-        found = [
-            names[t.columns][model.estimates.estimable[t.columns]]
-            for t in model.terms
-            if t.name == row
+        estimates = self._model.estimates
+        names = [
+            estimates.names[j]
+            for term in self._model.terms
+            if term.name == row
+            for j in range(term.first, term.last)
+            if estimates.estimable[j]
         ]
-        return [name for columns in found for name in columns] or [row]
+        return names or [row]
+
+    def _ticks(self, g: Array, time: Array) -> dict[float, str]:
+        """Label the axis of g with the times behind it."""
+        if self._transform == "identity":
+            return {}
+        marks = np.searchsorted(g, np.linspace(g[0], g[-1], 5)).clip(max=len(g) - 1)
+        rounded = {float(g[i]): float(f"{time[i]:.2g}") for i in marks}
+        return {place: f"{value:g}" for place, value in rounded.items()}
 
     @cached_property
-    def _content(self) -> tuple[pd.DataFrame, dict[str, Panel]]:
+    def _content(self) -> Content:
         model = self._model
-        risk = model.sample.risk
+        sample = model.sample
+        estimates = model.estimates
         residuals = model.residuals("scaled_schoenfeld")
-        scaled = residuals.values
-        names = model.estimates.names
         rows = cast(Array, residuals.rows)
-        weights, slots = model.sample.weights[rows], risk.last[rows] - 1
         # R scales by the count of events; with weights it is their total that estimates β(t).
-        scaled = model.estimates.params + (scaled - model.estimates.params) * weights.mean()
-        order = np.argsort(risk.times[slots], kind="stable")
-        time, g, scaled, weights = (
-            risk.times[slots][order],
-            self._g[slots][order],
-            scaled[order],
-            weights[order],
-        )
-        grid, smooth, spread = _spline_smooth(g, np.nan_to_num(scaled), weights)
-        marks = np.searchsorted(g, np.linspace(g[0], g[-1], 5)).clip(max=len(g) - 1)
-        ticks = (
-            {}
-            if self._transform == "identity"
-            else {g[i]: f"{float(f'{time[i]:.2g}'):g}" for i in marks}
-        )
+        deviations = (residuals.values - estimates.params) * sample.weights[rows].mean()
 
+        slots = sample.risk.last[rows] - 1
+        order = np.argsort(sample.risk.times[slots], kind="stable")
+        rows = rows[order]
+        time = sample.risk.times[slots[order]]
+        g = self._g[slots[order]]
+        scaled = estimates.params + deviations[order]
+        weights = sample.weights[rows]
+
+        smooth = _spline_smooth(g, np.nan_to_num(scaled), weights)
+        z = normal_quantile(model.specification.alpha)
+        ticks = self._ticks(g, time)
         panels = {}
         for term in model.terms:
-            for j in (j for j in range(term.first, term.last) if model.estimates.estimable[j]):
-                margin = (
-                    normal_quantile(model.specification.alpha)
-                    * spread
-                    * np.sqrt(model.estimates.inverse_information[j, j] * weights.sum())
-                )
+            for j in term.first + np.flatnonzero(estimates.estimable[term.columns]):
+                # Each scaled residual has the variance d I⁻¹, for d events.
+                sd = np.sqrt(estimates.inverse_information[j, j] * weights.sum())
+                band = smooth.values[:, j, None] + np.outer(z * smooth.unit_se * sd, [-1, 1])
                 layers = [
                     Series("points", g, scaled[:, j]),
-                    Series("guide", grid[[0, -1]], np.full(2, model.estimates.params[j])),
-                    Series("band", grid, smooth[:, j, None] + np.outer(margin, [-1, 1])),
-                    Series("line", grid, smooth[:, j]),
+                    Series("guide", smooth.grid[[0, -1]], np.full(2, estimates.params[j])),
+                    Series("band", smooth.grid, band),
+                    Series("line", smooth.grid, smooth.values[:, j]),
                 ]
-                whose = "whole term: " * (term.last - term.first > 1)
-                title = f"{names[j]} ({whose}p = {format_pvalue(self._table['pvalue'][term.name])})"
-                panels[names[j]] = Panel(time_axis(model), "β(t)", layers, title, ticks=ticks)
-        frame = pd.DataFrame(scaled, model.sample.table.index[rows[order]], list(names))
+                name = estimates.names[j]
+                whose = "whole term: " if term.last - term.first > 1 else ""
+                title = f"{name} ({whose}p = {format_pvalue(self._table['pvalue'][term.name])})"
+                panels[name] = Panel(time_axis(model), "β(t)", layers, title, ticks=ticks)
+        frame = pd.DataFrame(scaled, sample.table.index[rows], list(estimates.names))
         frame.insert(0, "time", time, allow_duplicates=True)
-        return frame, panels
+        return Content(frame, panels)
 
 
-def _spline_smooth(x: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """A natural spline fit on a grid, and its standard error for a unit variance."""
-    grid, distinct = np.linspace(x[0], x[-1], 60), np.unique(x)
-    if len(distinct) < 5:
-        basis, on_grid = (np.vander(v - x.mean(), min(len(distinct), 2)) for v in (x, grid))
-    else:
+@dataclass(frozen=True)
+class _Smooth:
+    """Fitted values on a grid, and their standard error for data of unit variance."""
+
+    grid: Array
+    values: Array
+    unit_se: Array
+
+
+def _spline_smooth(x: Array, y: Array, weights: Array) -> _Smooth:
+    """Regress on a natural spline of sorted x, or on a line if it has few values."""
+    distinct = np.unique(x)
+
+    def basis_at(points: Array) -> Array:
+        if len(distinct) < 5:
+            return np.vander(points - x.mean(), min(len(distinct), 2))
         knots = np.quantile(distinct, [1 / 3, 2 / 3])
-        basis, on_grid = (
-            np.asarray(patsy.cr(v, knots=knots, lower_bound=x[0], upper_bound=x[-1]))
-            for v in (x, grid)
-        )
-    inverse = positive_inverse(gram(basis, weights))
-    return (
-        grid,
-        on_grid @ inverse @ gram(basis, weights, y),
-        np.sqrt(((on_grid @ inverse) * on_grid).sum(axis=1)),
-    )
+        return np.asarray(patsy.cr(points, knots=knots, lower_bound=x[0], upper_bound=x[-1]))
+
+    grid = np.linspace(x[0], x[-1], 60)
+    basis = basis_at(x)
+    on_grid = basis_at(grid)
+    projection = on_grid @ positive_inverse(gram(basis, weights))  # b' (B'WB)⁻¹
+    values = projection @ gram(basis, weights, y)
+    variance = (projection * on_grid).sum(axis=1)
+    return _Smooth(grid, values, np.sqrt(variance))

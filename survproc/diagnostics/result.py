@@ -1,7 +1,7 @@
 """The result of a check of fit."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,13 @@ if TYPE_CHECKING:
     from survproc.results.charts import Canvas, Drawn
 
 OVERALL = "GLOBAL"
+
+
+class Content(NamedTuple):
+    """The observed curves as a table, and the panels by name."""
+
+    frame: pd.DataFrame
+    panels: dict[str, Panel]
 
 
 @result
@@ -43,8 +50,7 @@ class Check(Result):
     _table: pd.DataFrame
 
     @property
-    def _content(self) -> tuple[pd.DataFrame, dict[str, Panel]]:
-        """The observed curves as a table, and the panels by name."""
+    def _content(self) -> Content:
         raise NotImplementedError
 
     @property
@@ -61,7 +67,7 @@ class Check(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """The observed curves, tidy."""
-        return self._content[0].copy()
+        return self._content.frame.copy()
 
     @property
     def _panel_names(self) -> list[str]:
@@ -73,7 +79,7 @@ class Check(Result):
 
     def plot(self, which: str | None = None, *, ax: "Canvas" = None) -> "Drawn":
         """Draw every panel, or those of one name. Returns the Axes of one, or the Figure of several."""
-        panels = self._content[1]
+        panels = self._content.panels
         names = list(panels) if which is None else self._panels_of(which)
         if not all(isinstance(name, str) and name in panels for name in names):
             raise DataError(f"There is no panel {which!r}, only {listing(list(panels), 20)}.")
@@ -121,42 +127,46 @@ class ProcessCheck(Check, kind="process check"):
     _continuous: bool
 
     def _panel(self, j: int) -> Panel:
-        (place, axis, quantity), x, row = self._axes, self._x, self._table.iloc[j]
-        ends = np.array([0.0 if place == "time" else x[0], x[-1]])
-        behind = Series("cloud", x[self._grid], self._cloud[..., j].T, stepped=not self._continuous)
-        if self._spread is not None:
+        place, axis, quantity = self._axes
+        x = self._x
+        row = self._table.iloc[j]
+        first = 0.0 if place == "time" else x[0]
+        bounds = np.tile([-row["bound"], row["bound"]], (2, 1))
+        if self._spread is None:
+            stepped = not self._continuous
+            behind = Series("cloud", x[self._grid], self._cloud[..., j].T, stepped=stepped)
+        else:
             behind = Series("band", x, self._spread[..., j].T)
-        layers = [
-            Series("guide", ends, np.tile([-row["bound"], row["bound"]], (2, 1))),
-            behind,
-            Series(
-                "line" if self._continuous else "steps",
-                np.append(ends[0], x),
-                np.append(0.0, self._values[:, j]),
-            ),
-        ]
+        observed = Series(
+            "line" if self._continuous else "steps",
+            np.append(first, x),
+            np.append(0.0, self._values[:, j]),
+        )
+        layers = [Series("guide", np.array([first, x[-1]]), bounds), behind, observed]
+        title = f"{row.name} (p = {format_pvalue(row['pvalue'])})"
         # A skewed covariate would crowd the picture into one corner.
         skewed = place == "value" and x[0] > 0 and x[-1] > 50 * x[0]
-        return Panel(
-            axis, quantity, layers, f"{row.name} (p = {format_pvalue(row['pvalue'])})", skewed
-        )
+        return Panel(axis, quantity, layers, title, log_x=skewed)
 
     @cached_property
-    def _content(self) -> tuple[pd.DataFrame, dict[str, Panel]]:
-        (points, count), table = self._values.shape, self._table
-        bounds = np.repeat(table["bound"].to_numpy()[:count], points)
+    def _content(self) -> Content:
+        points, count = self._values.shape
+        place, _, _ = self._axes
+        names = self._table.index[:count]
+        bounds = np.repeat(self._table["bound"].to_numpy()[:count], points)
         columns = {
-            "curve": table.index[:count].repeat(points),
-            self._axes[0]: np.tile(self._x, count),
+            "curve": names.repeat(points),
+            place: np.tile(self._x, count),
+            "estimate": self._values.T.ravel(),
+            "lower": -bounds,
+            "upper": bounds,
         }
-        frame = pd.DataFrame(
-            {**columns, "estimate": self._values.T.ravel(), "lower": -bounds, "upper": bounds}
-        )
         if self._spread is not None:
-            frame["posterior_lower"], frame["posterior_upper"] = (
-                limit.T.ravel() for limit in self._spread
-            )
-        return frame, {table.index[j]: self._panel(j) for j in range(count)}
+            lower, upper = self._spread
+            columns["posterior_lower"] = lower.T.ravel()
+            columns["posterior_upper"] = upper.T.ravel()
+        panels = {name: self._panel(j) for j, name in enumerate(names)}
+        return Content(pd.DataFrame(columns), panels)
 
     def _state(self, *, rows: bool) -> State:
         return super()._state(rows=rows) | {

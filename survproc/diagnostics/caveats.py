@@ -1,0 +1,49 @@
+"""What makes the test of a residual process less reliable on these data."""
+
+import numpy as np
+
+from survproc.engine.times import dense_ranks
+from survproc.results.capabilities import PosteriorDraws
+from survproc.results.contract import Model
+from survproc.simulate.redrawing import obstacle
+
+_FEW_EVENTS = 50
+_FEW_CLUSTERS = 50
+
+
+def _heavily_tied(model: Model, events: float) -> bool:
+    sample = model.sample
+    event = sample.response.event
+    copies = None if model.specification.robust else sample.weights[event]
+    _, rank = dense_ranks(sample.response.stop[event])
+    ties = np.bincount(rank, copies)
+    if 0 < len(ties) < 0.2 * min(events, 200):
+        return True
+    # Rounding moves an accelerated process by about the size of a tie, beside noise of √events.
+    return model.sensitive_to_rounding and ties.max(initial=0) > max(np.sqrt(ties.sum()), 10)
+
+
+def caveats(model: Model, method: str) -> list[str]:
+    sample = model.sample
+    events = float(sample.weights @ model.observed())
+    notes = []
+    asymptotic = method != "simulate" and not isinstance(model, PosteriorDraws)
+    if asymptotic and events < _FEW_EVENTS:
+        note = f"With only {events:.0f} events these large-sample p-values are rough."
+        if obstacle(model) is None:
+            note += ' method="simulate" is more reliable.'
+        notes.append(note)
+    if method == "simulate" and sample.recurrent:
+        notes.append("The refits take subjects to differ by nothing but the terms of the model.")
+    if sample.clusters is not None and len(sample.clusters) < _FEW_CLUSTERS:
+        notes.append(f"With only {len(sample.clusters)} clusters these p-values are rough.")
+    if _heavily_tied(model, events):
+        notes.append(
+            "The times are heavily tied. If they were rounded, that alone can make this test "
+            "reject: fit them as Interval(lower, upper) with sp.aft."
+            if model.sensitive_to_rounding
+            else "The times are heavily tied, which can make this test reject a little too often."
+        )
+    if not model.estimates.converged:
+        notes.append("The fit did not converge, so this check may mislead.")
+    return notes
