@@ -1,7 +1,7 @@
 """Ways in which follow-up can end."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from survproc.data.tables import Times
 from survproc.data.values import number_list, one_number
 from survproc.engine.arrays import Array
 from survproc.errors import DataError, check_count
+from survproc.simulate.distributions import Distribution
 
 
-def _draw(distribution: Any, count: int, rng: np.random.Generator) -> Array:
+def _draw(distribution: Distribution, count: int, rng: np.random.Generator) -> Array:
     try:
         if hasattr(distribution, "rvs"):
             return np.asarray(distribution.rvs(size=count, random_state=rng), dtype=float)
@@ -35,8 +36,9 @@ class Censoring:
 
     _time: float = np.inf
     _failures: int | None = None
-    _distribution: Any = None
-    _visits: Any = None
+    # The law of each subject's own end, or those ends themselves.
+    _distribution: Distribution | Array | None = None
+    _visits: Array | None = None
 
     def _ends(self, count: int, rng: np.random.Generator) -> Array:
         """Each subject's censoring time, as far as it is known before any event."""
@@ -50,15 +52,16 @@ class Censoring:
         return times
 
     def _cut_short(self, ends: Array, event_times: Array) -> Array:
-        if self._failures is None or (
-            len(event_times) < self._failures and np.isfinite(ends).all()
-        ):
+        """Stop everyone at the failure that ends the test, if it comes."""
+        if self._failures is None:
             return ends
-        if len(event_times) < self._failures:
-            raise DataError(
-                f"The test cannot run to failure {self._failures}: there are {len(event_times)}."
-            )
-        return np.minimum(ends, np.sort(event_times)[self._failures - 1])
+        if len(event_times) >= self._failures:
+            return np.minimum(ends, np.sort(event_times)[self._failures - 1])
+        if np.isfinite(ends).all():
+            return ends
+        raise DataError(
+            f"The test cannot run to failure {self._failures}: there are {len(event_times)}."
+        )
 
 
 def type_i(time: float) -> Censoring:
@@ -100,7 +103,7 @@ def type_iii(time: float, failures: int) -> Censoring:
     return Censoring(_time=type_i(time)._time, _failures=type_ii(failures)._failures)
 
 
-def random_censoring(times: Times) -> Censoring:
+def random_censoring(times: Times | Distribution) -> Censoring:
     """Give each subject its own end: from a frozen SciPy distribution, or one given time each.
 
     Examples
@@ -109,10 +112,9 @@ def random_censoring(times: Times) -> Censoring:
     >>> from scipy import stats
     >>> data = sp.simulate.cox(100, censoring=sp.simulate.random_censoring(stats.uniform(0, 3)))
     """
-    is_law = hasattr(times, "rvs") or hasattr(times, "icdf")
-    return Censoring(
-        _distribution=times if is_law else _positive(number_list("Censoring times", times))
-    )
+    if hasattr(times, "rvs") or hasattr(times, "icdf"):
+        return Censoring(_distribution=cast(Distribution, times))
+    return Censoring(_distribution=_positive(number_list("Censoring times", times)))
 
 
 def inspection(times: Times) -> Censoring:
@@ -130,6 +132,6 @@ def inspection(times: Times) -> Censoring:
     return Censoring(_time=visits[-1], _visits=visits)
 
 
-def random_ends(times: Any, count: int, rng: np.random.Generator) -> Array:
+def random_ends(times: Times | Distribution, count: int, rng: np.random.Generator) -> Array:
     """A censoring time for each of ``count`` subjects, as `random_censoring` takes them."""
     return random_censoring(times)._ends(count, rng)

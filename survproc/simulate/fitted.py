@@ -5,18 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from survproc.data.expressions import Expression
 from survproc.data.paths import Paths, read_paths
 from survproc.data.sample import Sample
 from survproc.data.source import Source
 from survproc.data.tables import ColumnLike, TableLike
 from survproc.engine.arrays import Array
 from survproc.engine.multipliers import Seed
-from survproc.engine.segments import Segments
 from survproc.errors import DataError
 from survproc.results.base import Result
 from survproc.results.fit import fitted_model
 from survproc.simulate.censoring import Censoring
-from survproc.simulate.regression import simulated_rows
+from survproc.simulate.events import last_rows
+from survproc.simulate.tables import simulated_rows
 
 
 def from_fit(
@@ -64,38 +65,49 @@ def from_fit(
 
 def _without_end(paths: Paths) -> Paths:
     stop = paths.stop.copy()
-    stop[paths.order[Segments.from_codes(paths.curve, 1).offsets[1:] - 1]] = np.inf
+    stop[last_rows(paths)] = np.inf
     return replace(paths, stop=stop)
 
 
+def _as_intervals(outcome: dict[str, Array]) -> dict[str, Array]:
+    """Exact and right-censored times as lower and upper bounds."""
+    if "lower" in outcome:
+        return outcome
+    time = outcome["stop"] if "stop" in outcome else outcome["time"]
+    entry = {"start": outcome["start"]} if "start" in outcome else {}
+    return entry | {"lower": time, "upper": np.where(outcome["event"], time, np.inf)}
+
+
+def _event_codes(source: Source, expression: Expression) -> Array | None:
+    """For an event such as ``status == 2``, the data's codes for no event and for an event."""
+    if len(expression.columns) != 1 or not isinstance(source, Sample):
+        return None
+    seen, first = np.unique(source.response.event, return_index=True)
+    if len(seen) != 2:
+        return None
+    return source.table.raw(expression.columns[0]).to_numpy()[first]
+
+
 def _in_own_columns(
-    sample: Source, covariates: pd.DataFrame, outcome: dict[str, Array]
+    source: Source, covariates: pd.DataFrame, outcome: dict[str, Array]
 ) -> pd.DataFrame:
-    by, time = sample.response_by, outcome.get("stop", outcome.get("time"))
-    old = {name for expression in by.values() for name in expression.columns}
-    out = covariates.drop(columns=list(old - set(sample.predictors.columns)), errors="ignore")
-    roles = {"start": "start", "stop": "stop", "time": "stop", "event": "event"}
-    if "upper" in by:
+    response = source.response_by
+    old = {name for expression in response.values() for name in expression.columns}
+    table = covariates.drop(columns=list(old - set(source.predictors.columns)), errors="ignore")
+    # The part of the formula's response that each simulated column stands for.
+    if "upper" in response:
         roles = {"start": "start", "lower": "stop", "upper": "upper"}
-        if time is not None:
-            entry = {"start": outcome["start"]} if "start" in outcome else {}
-            outcome = entry | {"lower": time, "upper": np.where(outcome["event"], time, np.inf)}
+        outcome = _as_intervals(outcome)
+    else:
+        roles = {"start": "start", "stop": "stop", "time": "stop", "event": "event"}
     for name, values in outcome.items():
-        source = by.get(roles.get(name, ""))
-        plain = source is not None and source.is_column
-        spare = f"simulated_{name}" if name in old else name
-        out[source.columns[0] if source and plain else spare] = values
-        if (
-            name == "event"
-            and source
-            and not plain
-            and len(source.columns) == 1
-            and isinstance(sample, Sample)
-        ):
-            # For an event such as status == 2, write codes that the data had for each outcome.
-            seen, first = np.unique(sample.response.event, return_index=True)
-            if len(seen) == 2:
-                out[source.columns[0]] = sample.table.raw(source.columns[0]).to_numpy()[first][
-                    values
-                ]
-    return out
+        expression = response.get(roles.get(name, ""))
+        if expression is not None and expression.is_column:
+            table[expression.columns[0]] = values
+            continue
+        table[f"simulated_{name}" if name in old else name] = values
+        if name == "event" and expression is not None:
+            codes = _event_codes(source, expression)
+            if codes is not None:
+                table[expression.columns[0]] = codes[values]
+    return table

@@ -1,7 +1,6 @@
 """Simulate point processes. Each gives rows with id, start, stop and event."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from survproc.data.values import number_list, one_number
 from survproc.engine.arrays import Array
 from survproc.engine.multipliers import Seed
 from survproc.errors import DataError, check_count
+from survproc.simulate.distributions import Drawable, Frozen
 from survproc.simulate.events import MAX_EVENTS, cut_at_events, invert, own_stream
 
 
@@ -46,7 +46,7 @@ def poisson(
     *,
     until: Times,
     mean: Callable[[Array], Array] | None = None,
-    mixing: Any = None,
+    mixing: Drawable | None = None,
     rng: Seed = None,
 ) -> pd.DataFrame:
     """Homogeneous, non-homogeneous and mixed Poisson processes.
@@ -68,18 +68,18 @@ def poisson(
     >>> sp.simulate.poisson(3, 0.5, until=10, rng=0).columns.tolist()
     ['id', 'start', 'stop', 'event']
     """
-    ends, rng, shape = _ends(units, until), own_stream(rng), mean or (lambda times: times)
-    factor = one_number("rate", rate) * (
-        1.0 if mixing is None else mixing.rvs(size=units, random_state=rng)
-    )
-    origin, totals = shape(np.zeros(1))[0], shape(ends)
-    unit = np.repeat(np.arange(units), _counts(factor * (totals - origin), rng))
-    targets = origin + rng.random(len(unit)) * (totals - origin)[unit]
-    return _rows(
-        ends,
-        unit,
-        invert(lambda _, times: shape(times), unit, np.zeros(len(unit)), ends[unit], targets),
-    )
+    ends = _ends(units, until)
+    rng = own_stream(rng)
+    shape = mean or (lambda times: times)
+    rate = one_number("rate", rate)
+    frailty = 1.0 if mixing is None else mixing.rvs(size=units, random_state=rng)
+    origin = shape(np.zeros(1))[0]
+    growth = shape(ends) - origin
+    unit = np.repeat(np.arange(units), _counts(rate * frailty * growth, rng))
+    # Given their number, a unit's events are uniform on the scale of the mean.
+    targets = origin + rng.random(len(unit)) * growth[unit]
+    times = invert(lambda _, t: shape(t), unit, np.zeros(len(unit)), ends[unit], targets)
+    return _rows(ends, unit, times)
 
 
 def doubly_stochastic(
@@ -103,16 +103,17 @@ def doubly_stochastic(
     >>> rows = sp.simulate.doubly_stochastic(5, wandering, until=10, rng=0)
     """
     check_count("steps", steps)
-    ends, rng = _ends(units, until), own_stream(rng)
-    middles, widths = (np.arange(steps) + 0.5) / steps, ends / steps
+    ends = _ends(units, until)
+    rng = own_stream(rng)
+    middles = (np.arange(steps) + 0.5) / steps
+    widths = ends / steps
     paths = np.array([np.broadcast_to(rates(end * middles, rng), steps) for end in ends])
-    unit, step = np.divmod(
-        np.repeat(np.arange(paths.size), _counts(paths * widths[:, None], rng).ravel()), steps
-    )
+    counts = _counts(paths * widths[:, None], rng)
+    unit, step = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), steps)
     return _rows(ends, unit, (step + rng.random(len(unit))) * widths[unit])
 
 
-def renewal(units: int, gaps: Any, *, until: Times, rng: Seed = None) -> pd.DataFrame:
+def renewal(units: int, gaps: Frozen, *, until: Times, rng: Seed = None) -> pd.DataFrame:
     """Renewal processes, whose independent gaps follow a frozen SciPy distribution.
 
     Examples
@@ -121,16 +122,22 @@ def renewal(units: int, gaps: Any, *, until: Times, rng: Seed = None) -> pd.Data
     >>> from scipy import stats
     >>> rows = sp.simulate.renewal(5, stats.weibull_min(2), until=10, rng=0)
     """
-    ends, rng = _ends(units, until), own_stream(rng)
+    ends = _ends(units, until)
+    rng = own_stream(rng)
     if not hasattr(gaps, "rvs") or gaps.cdf(0) > 0:
         raise DataError("gaps must be a frozen SciPy distribution of positive lengths.")
     if ends.sum() / gaps.median() > MAX_EVENTS:
         raise DataError(f"These gaps would give more than {MAX_EVENTS:,} events.")
-    running, clock, unit, times = np.arange(units), np.zeros(units), [], []
+    running = np.arange(units)
+    clock = np.zeros(units)
+    unit = []
+    times = []
     while len(running):
         batch = clock[:, None] + gaps.rvs(size=(len(running), 32), random_state=rng).cumsum(axis=1)
         seen = batch <= ends[running, None]
         unit.append(np.repeat(running, seen.sum(axis=1)))
         times.append(batch[seen])
-        running, clock = running[seen[:, -1]], batch[seen[:, -1], -1]
+        unfinished = seen[:, -1]
+        running = running[unfinished]
+        clock = batch[unfinished, -1]
     return _rows(ends, np.concatenate(unit), np.concatenate(times))

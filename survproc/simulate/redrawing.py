@@ -1,4 +1,10 @@
-"""Draw new outcomes for the subjects of a fit, followed up as they were."""
+"""Draw new outcomes for the subjects of a fit, followed up as they were.
+
+References
+----------
+Davison, A. C. and Hinkley, D. V. (1997). Bootstrap Methods and their Application. Cambridge
+University Press. Its conditional bootstrap for censored data is `follow_up`.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -10,12 +16,11 @@ from survproc.data.response import Response
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, expand_ranges, ratio
 from survproc.engine.risksets import RiskSets
-from survproc.engine.segments import Segments
 from survproc.engine.times import TimeGrid, dense_ranks
 from survproc.errors import DataError
 from survproc.results.contract import Model
 from survproc.simulate.censoring import Censoring
-from survproc.simulate.events import draw_episodes
+from survproc.simulate.events import draw_episodes, last_rows
 
 
 def follow_up(
@@ -65,7 +70,10 @@ def obstacle(model: Model) -> str | None:
 
 @dataclass(frozen=True)
 class Redrawer:
-    """``final`` is each subject's last row, whose covariates hold until it is censored."""
+    """``rows`` has the fit's row behind each row of the paths.
+
+    ``final`` is each subject's last row, whose covariates hold until it is censored.
+    """
 
     model: Model
     rows: Array
@@ -79,45 +87,48 @@ class Redrawer:
             raise DataError(f'method="simulate" {reason}. Use method="multiplier".')
         # A frequency stands for that many subjects.
         rows, copy = expand_ranges(np.zeros(len(sample), np.intp), sample.weights.astype(np.intp))
-        subject = dense_ranks(sample.unit_codes[rows] * (copy.max() + 1) + copy)[1]
+        _, subject = dense_ranks(sample.unit_codes[rows] * (copy.max() + 1) + copy)
         response = sample.response
         start = np.zeros(len(rows)) if response.start is None else response.start[rows]
         outcomes = Response(
             start, response.stop[rows], response.event[rows], None, sample.grid.take(rows)
         )
         paths = Paths.of_sample(sample.with_rows(rows, outcomes, np.ones(len(rows)), subject))
-        return cls(
-            model, rows, paths, paths.order[Segments.from_codes(paths.curve, 1).offsets[1:] - 1]
-        )
+        return cls(model, rows, paths, last_rows(paths))
+
+    def _rounding(self) -> Array | None:
+        """The event times if they are heavily tied: then simulated ones are rounded up to them."""
+        sample = self.model.sample
+        if sample.recurrent or len(sample.risk.times) >= 0.5 * sample.event_weight:
+            return None
+        intensity = self.model.intensity
+        on_own_event_times = intensity.complete and not intensity.clock
+        return np.unique(sample.risk.times) if on_own_event_times else None
 
     def samples(self, rng: np.random.Generator) -> Iterator[tuple[Sample, Array]]:
         """Endless samples, each with the fit's row behind every one of its own."""
-        model, sample, paths, final = self.model, self.model.sample, self.paths, self.final
-        ends, stop = paths.stop[final], paths.stop.copy()
-        open_ended = sample.response.event[self.rows[final]] & (not sample.recurrent)
-        censoring_times = follow_up(sample, ends, open_ended)
-        stop[final] = np.inf
-        hazard = model.intensity_for_simulation(replace(paths, stop=stop))
-        stop = np.minimum(stop, np.maximum(model.horizon(paths), paths.stop))
-        seen, paths = sample.risk.times, replace(paths, stop=stop)
-        # Heavily tied times were rounded up, so the simulated ones are too.
-        rounded = (
-            np.unique(seen)
-            if len(seen) < 0.5 * sample.event_weight
-            and model.intensity.complete
-            and not model.intensity.clock
-            else None
-        )
+        model = self.model
+        sample = model.sample
+        open_ended = sample.response.event[self.rows[self.final]] & (not sample.recurrent)
+        censoring_times = follow_up(sample, self.paths.stop[self.final], open_ended)
+
+        # The last covariates hold for as long as the fit has something to say.
+        limit = self.paths.stop.copy()
+        limit[self.final] = np.inf
+        hazard = model.intensity_for_simulation(replace(self.paths, stop=limit))
+        limit = np.minimum(limit, np.maximum(model.horizon(self.paths), self.paths.stop))
+        paths = replace(self.paths, stop=limit)
+        rounding = self._rounding()
+
         while True:
-            rule = Censoring(_distribution=censoring_times(rng))
-            new = draw_episodes(hazard, paths, rule, sample.recurrent, rng)
-            begin, end = new.start, new.stop
-            if rounded is not None and not sample.recurrent:
-                ceiling = np.append(rounded, np.inf)[np.searchsorted(rounded, end)]
-                end = np.where(new.event & (ceiling <= stop[new.row]), ceiling, end)
-            start = None if sample.response.start is None else begin
-            response = Response(
-                start, end, new.event, None, TimeGrid.build(start, end, timefix=False)
-            )
+            censoring = Censoring(_distribution=censoring_times(rng))
+            new = draw_episodes(hazard, paths, censoring, sample.recurrent, rng)
+            start = None if sample.response.start is None else new.start
+            stop = new.stop
+            if rounding is not None:
+                ceiling = np.append(rounding, np.inf)[np.searchsorted(rounding, stop)]
+                stop = np.where(new.event & (ceiling <= limit[new.row]), ceiling, stop)
+            grid = TimeGrid.build(start, stop, timefix=False)
+            response = Response(start, stop, new.event, None, grid)
             rows = self.rows[new.row]
             yield sample.with_rows(rows, response, np.ones(len(rows)), paths.curve[new.row]), rows

@@ -1,8 +1,8 @@
-"""Simulate from Cox, additive and accelerated failure time models, stated or fitted."""
+"""Simulate from Cox, additive and accelerated failure time models with stated effects."""
 
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,20 +20,33 @@ from survproc.engine.multipliers import Seed
 from survproc.errors import DataError
 from survproc.results.intensity import RowHazard
 from survproc.simulate.censoring import Censoring
-from survproc.simulate.events import draw_episodes, own_stream
+from survproc.simulate.distributions import Distribution
+from survproc.simulate.tables import simulated_rows
+
+_OfTime: TypeAlias = Callable[[Array], Array]
+# A coefficient, or in an additive model a cumulative effect B(t).
+Effect: TypeAlias = float | _OfTime
 
 
-def _cumulative_hazard(distribution: Any) -> Any:
-    """The cumulative hazard of a SciPy distribution; that of a unit exponential for None."""
+class _Term(NamedTuple):
+    """A column or expression, its effect, and its value in each row."""
+
+    name: str
+    effect: Effect
+    values: Array
+
+
+def _cumulative_hazard(distribution: Distribution | None) -> _OfTime:
+    """H = −log S for a SciPy distribution; that of a unit exponential for None."""
     if distribution is None:
         return lambda times: times
-    log_tail: Any = getattr(distribution, "logsf", None) or getattr(distribution, "logccdf", None)
+    log_tail = getattr(distribution, "logsf", None) or getattr(distribution, "logccdf", None)
     try:
         with np.errstate(all="ignore"):
-            usable = log_tail(1.0) <= 0
+            usable = log_tail is not None and log_tail(1.0) <= 0
     except TypeError:
         usable = False
-    if not usable:
+    if log_tail is None or not usable:
         raise DataError(
             "The baseline must be a frozen SciPy distribution with valid parameters, such as "
             "stats.weibull_min(1.5)."
@@ -41,20 +54,20 @@ def _cumulative_hazard(distribution: Any) -> Any:
     return lambda times: -log_tail(times)
 
 
-def _finite_effect(name: str, effect: Any) -> float:
+def _finite_effect(name: str, effect: Effect) -> float:
     value = one_number(f"The effect of {name}", effect)
     if not np.isfinite(value):
         raise DataError(f"The effect of {name} must be finite.")
     return value
 
 
-def _cumulative_effect(name: str, effect: Any) -> Callable[[Array], Array]:
+def _cumulative_effect(name: str, effect: Effect) -> _OfTime:
     if not callable(effect):
         rate = _finite_effect(name, effect)
         return lambda times: rate * times
     try:
         with np.errstate(all="ignore"):
-            usable = np.isfinite(effect(np.array([[0.0, 1.0]]))).all()
+            usable = bool(np.isfinite(effect(np.array([[0.0, 1.0]]))).all())
     except (TypeError, ValueError):
         usable = False
     if not usable:
@@ -66,78 +79,45 @@ def _cumulative_effect(name: str, effect: Any) -> Callable[[Array], Array]:
 
 
 def _stated(
-    covariates: TableLike, effects: Any, id: ColumnLike
-) -> tuple[Paths, list[tuple[str, Any, Array]]]:
-    """The paths of the subjects, and each effect with its expression and that one's values."""
+    covariates: TableLike, effects: Mapping[str, Effect] | None, id: ColumnLike
+) -> tuple[Paths, list[_Term]]:
+    """The paths of the subjects, and the terms evaluated on their rows."""
     if not isinstance(effects, Mapping | pd.Series | None):
         raise DataError('The effects are a dict of numbers by column, such as {"x": 0.5}.')
     if isinstance(covariates, numbers.Integral):
         covariates = pd.DataFrame(index=range(int(covariates)))
-    table, caller, terms = Table(covariates), caller_names(), []
-    for source, effect in () if effects is None else effects.items():
-        column = as_numbers(source, Expression.bind(source, table, caller).series(table), table)
-        require_finite(source, column, table)
-        terms.append((source, effect, column))
+    table = Table(covariates)
+    caller = caller_names()
+    terms = []
+    for name, effect in () if effects is None else effects.items():
+        column = Expression.bind(name, table, caller).series(table)
+        values = as_numbers(name, column, table)
+        require_finite(name, values, table)
+        terms.append(_Term(name, effect, values))
     return paths_through(Predictors.none(), table, id, {}, None, gaps=True), terms
 
 
-def _linear_predictor(paths: Paths, terms: list[tuple[str, Any, Array]]) -> Array:
-    parts = (_finite_effect(name, effect) * column for name, effect, column in terms)
+def _linear_predictor(paths: Paths, terms: list[_Term]) -> Array:
+    parts = (_finite_effect(term.name, term.effect) * term.values for term in terms)
     return sum(parts, np.zeros(len(paths.curve)))
 
 
-def simulated_rows(
-    hazard: RowHazard,
-    paths: Paths,
-    id: ColumnLike,
-    censoring: Censoring | None,
-    recurrent: bool,
-    rng: Seed,
-) -> tuple[pd.DataFrame, dict[str, Array]]:
-    """The covariates of each simulated row, and its outcome by column."""
-    if not isinstance(censoring, Censoring | None):
-        raise DataError("censoring= takes a rule such as type_i(5) or random_censoring(dist).")
-    censoring = censoring or Censoring()
-    if recurrent and censoring._visits is not None:
-        raise DataError(
-            "Inspections give an interval for one event, so they exclude recurrent=True."
-        )
-    episodes = draw_episodes(hazard, paths, censoring, recurrent, own_stream(rng))
-    out, by_episode = (
-        paths.rows.table.to_pandas().iloc[episodes.row].copy(),
-        id is not None or recurrent,
-    )
-    outcome: dict[str, Array] = {"start": episodes.start} if by_episode else {}
-    if censoring._visits is None:
-        outcome |= {
-            "stop" if by_episode else "time": episodes.stop,
-            "event": episodes.event.astype(int),
-        }
-    elif by_episode:
-        raise DataError("Inspections need covariates that do not change: leave out id=.")
-    else:
-        visits = np.concatenate([[0.0], censoring._visits, [np.inf]])
-        after = np.where(episodes.event, np.searchsorted(visits, episodes.stop), len(visits) - 1)
-        outcome = {"lower": visits[after - 1], "upper": visits[after]}
-    if by_episode and not isinstance(id, str):
-        out["id"] = (
-            paths.curve[episodes.row]
-            if id is None
-            else np.asarray(paths.labels)[paths.curve[episodes.row]]
-        )
-    return out.reset_index(drop=True) if by_episode else out, outcome
-
-
-def simulated_table(*arguments: Any) -> pd.DataFrame:
-    covariates, outcome = simulated_rows(*arguments)
-    return covariates.assign(**outcome)
+def _refuse_negative(hazard: RowHazard, paths: Paths, last: float) -> None:
+    """Look for a fall in each row's cumulative hazard, at 20 times up to the last one drawn."""
+    rows = np.arange(len(paths.curve))
+    start = np.maximum(paths.start, 0.0)
+    with np.errstate(all="ignore"):
+        times = np.linspace(start, np.clip(last, start, paths.stop), 20)
+        steps = np.diff([hazard(rows, t) for t in times], axis=0)
+    falls = (steps < -1e-12).any(axis=0)
+    paths.rows.table.refuse(falls, "The hazard is negative", "Raise the baseline.")
 
 
 def cox(
     covariates: TableLike,
     effects: Mapping[str, float] | None = None,
     *,
-    baseline: Any = None,
+    baseline: Distribution | None = None,
     censoring: Censoring | None = None,
     id: ColumnLike = None,
     recurrent: bool = False,
@@ -168,6 +148,11 @@ def cox(
         The covariates with "time" and "event"; with ``id`` or ``recurrent``, rows with "start",
         "stop" and "event"; after inspections, "lower" and "upper".
 
+    References
+    ----------
+    Bender, R., Augustin, T. and Blettner, M. (2005). Generating survival times to simulate Cox
+    proportional hazards models. Statistics in Medicine 24, 1713–1723.
+
     Examples
     --------
     >>> import survproc as sp
@@ -175,18 +160,22 @@ def cox(
     >>> sp.cox("Surv(time, event) ~ x", data).params.round(1).tolist()
     [0.7]
     """
-    (paths, terms), cumulative = _stated(covariates, effects, id), _cumulative_hazard(baseline)
+    paths, terms = _stated(covariates, effects, id)
+    cumulative = _cumulative_hazard(baseline)
     score = np.exp(_linear_predictor(paths, terms))
-    return simulated_table(
-        lambda rows, t: score[rows] * cumulative(t), paths, id, censoring, recurrent, rng
-    )
+
+    def hazard(rows: Array, times: Array) -> Array:
+        return score[rows] * cumulative(times)  # exp(x'β) H₀(t)
+
+    table, outcome = simulated_rows(hazard, paths, id, censoring, recurrent, rng)
+    return table.assign(**outcome)
 
 
 def aft(
     covariates: TableLike,
     effects: Mapping[str, float] | None = None,
     *,
-    baseline: Any = None,
+    baseline: Distribution | None = None,
     censoring: Censoring | None = None,
     id: ColumnLike = None,
     recurrent: bool = False,
@@ -202,18 +191,22 @@ def aft(
     >>> sp.rank_aft("Surv(time, event) ~ x", data).params.round(1).tolist()
     [-1.0]
     """
-    (paths, terms), cumulative = _stated(covariates, effects, id), _cumulative_hazard(baseline)
+    paths, terms = _stated(covariates, effects, id)
+    cumulative = _cumulative_hazard(baseline)
     ageing = Ageing.of(Clock.of_paths(paths), _linear_predictor(paths, terms))
-    return simulated_table(
-        lambda rows, t: cumulative(ageing.age(rows, t)), paths, id, censoring, recurrent, rng
-    )
+
+    def hazard(rows: Array, times: Array) -> Array:
+        return cumulative(ageing.age(rows, times))  # H₀(∫ exp(−x'β) ds)
+
+    table, outcome = simulated_rows(hazard, paths, id, censoring, recurrent, rng)
+    return table.assign(**outcome)
 
 
 def additive(
     covariates: TableLike,
-    effects: Mapping[str, Any] | None = None,
+    effects: Mapping[str, Effect] | None = None,
     *,
-    baseline: Any = None,
+    baseline: Distribution | None = None,
     censoring: Censoring | None = None,
     id: ColumnLike = None,
     recurrent: bool = False,
@@ -231,22 +224,16 @@ def additive(
     >>> sp.aalen("Surv(time, event) ~ x", data).cumulative.at(1)["estimate"].round(0).tolist()
     [1.0, 1.0]
     """
-    (paths, terms), cumulative = _stated(covariates, effects, id), _cumulative_hazard(baseline)
-    curves = [(_cumulative_effect(name, effect), column) for name, effect, column in terms]
+    paths, terms = _stated(covariates, effects, id)
+    cumulative = _cumulative_hazard(baseline)
+    curves = [(term.values, _cumulative_effect(term.name, term.effect)) for term in terms]
 
     def hazard(rows: Array, times: Array) -> Array:
         times = np.minimum(times, 1e30)
-        return cumulative(times) + sum(x[rows] * b(times) for b, x in curves)
+        return cumulative(times) + sum(x[rows] * b(times) for x, b in curves)  # H₀(t) + x'B(t)
 
-    data = simulated_table(hazard, paths, id, censoring, recurrent, rng)
-    last = data[[name for name in ("time", "stop", "lower") if name in data][-1]].max()
-    rows, start = np.arange(len(paths.curve)), np.maximum(paths.start, 0.0)
-    with np.errstate(all="ignore"):
-        steps = np.diff(
-            [hazard(rows, t) for t in np.linspace(start, np.clip(last, start, paths.stop), 20)],
-            axis=0,
-        )
-    paths.rows.table.refuse(
-        (steps < -1e-12).any(axis=0), "The hazard is negative", "Raise the baseline."
-    )
+    table, outcome = simulated_rows(hazard, paths, id, censoring, recurrent, rng)
+    data = table.assign(**outcome)
+    time_column = next(name for name in ("lower", "stop", "time") if name in data)
+    _refuse_negative(hazard, paths, data[time_column].max())
     return data
