@@ -20,7 +20,7 @@ from survproc.reliability.likelihood import (
     pareto,
     shifted_weibull,
 )
-from survproc.reliability.redrawing import samples_like
+from survproc.reliability.redrawing import samples_from_fit
 from survproc.reliability.weibull_estimators import ordered_lives, weibull_estimate
 
 _BOOTSTRAP = 400
@@ -30,20 +30,24 @@ _OWN_SEARCH = {"bathtub": bathtub, "pareto": pareto, "shifted_weibull": shifted_
 def point_estimate(
     sample: Sample, dist: str, method: str, components: int, latest: Array | None
 ) -> LifeEstimate:
+    """``latest`` is each row's time of right truncation, if there is any."""
     if method != "mle":
-        scaled = set_up(sample, FAMILIES["weibull"])
-        model = LifeLikelihood(
-            Form(dist, scaled.origin, np.diag(scaled.to_original)), scaled.likelihood
-        )
-        theta = _weibull_theta(model.form, sample, method)
-        return LifeEstimate(
-            model, Maximum(theta, model(theta).loglik, np.eye(2), 0, np.zeros(2, dtype=bool))
-        )
+        return _without_search(sample, method)
     if dist in FAMILIES:
         return location_scale(sample, dist, latest)
     if dist == "weibull_mixture":
         return mixture(sample, components, latest)
     return _OWN_SEARCH[dist](sample, latest)
+
+
+def _without_search(sample: Sample, method: str) -> LifeEstimate:
+    """A Weibull by moments, quantiles or regression. Its information is a placeholder."""
+    scaled = set_up(sample, FAMILIES["weibull"])
+    form = Form("weibull", scaled.origin, np.diag(scaled.to_original))
+    likelihood = LifeLikelihood(form, scaled.likelihood)
+    theta = _weibull_theta(form, sample, method)
+    point = Maximum(theta, likelihood(theta).loglik, np.eye(2), 0, np.zeros(2, dtype=bool))
+    return LifeEstimate(likelihood, point)
 
 
 def _weibull_theta(form: Form, sample: Sample, method: str) -> Array:
@@ -52,19 +56,16 @@ def _weibull_theta(form: Form, sample: Sample, method: str) -> Array:
 
 
 def covariance(found: LifeEstimate, sample: Sample, method: str, robust: bool) -> Array:
-    form, theta = found.likelihood.form, found.maximum.params
+    """Of θ: by a parametric bootstrap, from the information, or as a sandwich."""
+    form = found.likelihood.form
+    theta = found.maximum.params
     if method != "mle":
-        samples = samples_like(
-            sample,
-            lambda q: form.call("isf", theta, q),
-            lambda t: form.call("sf", theta, t),
-            generator(0),
-        )
+        samples = samples_from_fit(sample, form, theta, generator(0))
         # A Type I sample is fitted as if it were of Type II, so its redraws can be too.
-        return np.cov(
-            np.array([_weibull_theta(form, next(samples), method) for _ in range(_BOOTSTRAP)]).T
-        )
-    cov = positive_inverse(found.maximum.information)
+        refits = np.array([_weibull_theta(form, next(samples), method) for _ in range(_BOOTSTRAP)])
+        return np.cov(refits.T)
+    inverse_information = positive_inverse(found.maximum.information)
     if not robust:
-        return cov
-    return sandwich(cov, meat(sample.unit_totals(found.likelihood.row_scores(theta))))
+        return inverse_information
+    unit_scores = sample.unit_totals(found.likelihood.row_scores(theta))
+    return sandwich(inverse_information, meat(unit_scores))  # I⁻¹ (Σ U U') I⁻¹

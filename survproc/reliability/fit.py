@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from survproc.data.reading import DataOptions
@@ -74,6 +75,10 @@ def fit_life(
     robust, alpha
         See `sp.cox`.
 
+    References
+    ----------
+    Meeker, W. Q. and Escobar, L. A. (1998). Statistical Methods for Reliability Data. Wiley.
+
     Examples
     --------
     >>> import survproc as sp
@@ -92,48 +97,54 @@ def fit_life(
         timefix=timefix,
     )
     sample = read_lives(formula, data, options)
-    latest = None
-    if right_truncation is not None:
-        table = sample.table.fork()
-        single = np.ndim(right_truncation) == 0 and not isinstance(right_truncation, str)
-        name = table.resolve(
-            "right_truncation", [right_truncation] * len(table) if single else right_truncation
-        )
-        latest = durations(name, table.column(name), table, sample.response.time_unit or "days")
-        latest[np.isnan(latest)] = np.inf
+    latest = None if right_truncation is None else _truncation_times(sample, right_truncation)
     return _fit(sample, dist, method, components, latest, sample.wants_robust(robust), alpha)
 
 
-def _advice(sample: Sample, form: Form, found: Maximum, method: str) -> list[str | None]:
+def _truncation_times(sample: Sample, right_truncation: ArrayLike) -> Array:
+    """The time by which each row had to fail; infinite where none is given."""
+    table = sample.table.fork()
+    single = np.ndim(right_truncation) == 0 and not isinstance(right_truncation, str)
+    name = table.resolve(
+        "right_truncation", [right_truncation] * len(table) if single else right_truncation
+    )
+    latest = durations(name, table.column(name), table, sample.response.time_unit or "days")
+    latest[np.isnan(latest)] = np.inf
+    return latest
+
+
+def _no_maximum_note(form: Form, theta: Array) -> str:
+    named = zip(form.names, form.natural(theta), strict=True)
+    values = ", ".join(f"{name} {value:.3g}" for name, value in named)
+    if form.dist == "shifted_weibull":
+        remedy = 'If the threshold falls without end, dist="extreme" is its limit.'
+    else:
+        remedy = "The failures are too few or too alike: choose a simpler distribution."
+    return f"No finite maximum was found; the search ended at {values}. {remedy}"
+
+
+def _advice(sample: Sample, form: Form, found: Maximum, method: str) -> list[str]:
     if not found.converged:
-        remedy = {
-            "shifted_weibull": 'If the threshold falls without end, dist="extreme" is its limit.'
-        }
-        values = ", ".join(
-            f"{n} {v:.3g}" for n, v in zip(form.names, form.natural(found.params), strict=True)
-        )
-        return [
-            f"No finite maximum was found; the search ended at {values}. "
-            + remedy.get(
-                form.dist, "The failures are too few or too alike: choose a simpler distribution."
-            )
-        ]
-    upper, final = sample.response.upper, ~sample.continued
-    failures = sample.weights @ (sample.response.event if upper is None else np.isfinite(upper))
-    units, notes = sample.weights[final].sum(), []
+        return [_no_maximum_note(form, found.params)]
+    response = sample.response
+    failed = response.event if response.upper is None else np.isfinite(response.upper)
+    failures = sample.weights @ failed
+    units = sample.weights[~sample.continued].sum()
     advised = next((share for size, share in _ADVISED_SHARE.items() if units < size), 0.0)
+    notes = []
     if method == "mle" and form.dist != "exponential" and failures < advised * units * (1 - 1e-9):
         notes.append(
             f"{failures:g} failures among {units:g} units are few for maximum likelihood: quote a "
             'lower bound, as from guaranteed_life(side="lower", method="likelihood").'
         )
-    shape = form.natural(found.params)[-1]
-    if form.dist == "weibull" and not 0.5 <= shape <= 4:
-        notes.append(
-            f"shape is {shape:.3g}. Above 4 or below 0.5 it suggests a threshold "
-            '(dist="shifted_weibull") or another family.'
-        )
-    return [*notes]
+    if form.dist == "weibull":
+        _, shape = form.natural(found.params)
+        if not 0.5 <= shape <= 4:
+            notes.append(
+                f"shape is {shape:.3g}. Above 4 or below 0.5 it suggests a threshold "
+                '(dist="shifted_weibull") or another family.'
+            )
+    return notes
 
 
 def _fit(
@@ -201,11 +212,9 @@ class JointFit(Result, kind="life and censoring"):
     censoring: LifeFit
 
     def to_frame(self, **options: Any) -> pd.DataFrame:
-        tables = [
-            getattr(self, part).to_frame(**options).add_prefix(f"{part} ", axis=0)
-            for part in ("life", "censoring")
-        ]
-        return pd.concat(tables)
+        life = self.life.to_frame(**options).add_prefix("life ", axis=0)
+        censoring = self.censoring.to_frame(**options).add_prefix("censoring ", axis=0)
+        return pd.concat([life, censoring])
 
     @property
     def params(self) -> pd.Series:
@@ -222,9 +231,8 @@ class JointFit(Result, kind="life and censoring"):
     def cov_params(self) -> pd.DataFrame:
         """Block diagonal, since the likelihood is a product."""
         names = self.params.index
-        return pd.DataFrame(
-            linalg.block_diag(self.life.cov_params(), self.censoring.cov_params()), names, names
-        )
+        cov = linalg.block_diag(self.life.cov_params(), self.censoring.cov_params())
+        return pd.DataFrame(cov, names, names)
 
     def summary(self) -> Summary:
         title = f"{self.life._form.title} lives, {self.censoring._form.title} censoring"
@@ -272,6 +280,7 @@ def fit_life_and_censoring(
             "A censoring distribution needs right-censored data with some censored lives."
         )
     reverse = replace(sample, response=replace(sample.response, event=censored))
-    return JointFit(
-        life=life, censoring=_fit(reverse, censoring, "mle", 2, None, life._robust, life.alpha)
+    censoring_fit = _fit(
+        reverse, censoring, "mle", components=2, latest=None, robust=life._robust, alpha=life.alpha
     )
+    return JointFit(life=life, censoring=censoring_fit)

@@ -1,4 +1,13 @@
-"""How far a fitted life distribution is from the data: tests, and the probability plot."""
+"""How far a fitted life distribution is from the data: tests, and the probability plot.
+
+References
+----------
+Anderson, T. W. and Darling, D. A. (1954). A test of goodness of fit. Journal of the American
+Statistical Association 49, 765–769.
+
+Lilliefors, H. W. (1967). On the Kolmogorov–Smirnov test for normality with mean and variance
+unknown. Journal of the American Statistical Association 62, 399–402.
+"""
 
 from collections.abc import Callable
 
@@ -15,31 +24,34 @@ from survproc.models.nonparametric.turnbull import turnbull_curves
 from survproc.plotting.shapes import ProbabilityPaper
 from survproc.reliability.estimation import point_estimate
 from survproc.reliability.forms import Form
-from survproc.reliability.redrawing import samples_like
+from survproc.reliability.redrawing import samples_from_fit
 from survproc.reliability.weibull_estimators import median_ranks, ordered_lives
 
 
 def distances(sample: Sample, form: Form, theta: Array) -> Array:
     """Kolmogorov's and Anderson and Darling's, between the Kaplan–Meier curve and the fit."""
-    response, empirical = (
-        sample.response,
-        np.append(0.0, 1 - kaplan_meier(sample.risk, sample.weights)),
-    )
+    response = sample.response
+    # Both curves are conditional on reaching the first entry.
     entry = -np.inf if response.start is None or not response.start.all() else response.start.min()
     ends = np.append(sample.risk.times, response.stop.max())
-    fitted = np.append(
-        0.0, -np.expm1(form.call("logsf", theta, ends) - form.call("logsf", theta, entry))
-    )
-    fitted[-1] = 1.0 if empirical[-1] == 1 else fitted[-1]
-    largest = max(np.abs(empirical - fitted[:-1]).max(), np.abs(empirical - fitted[1:]).max())
-    # Between failures the empirical curve is level, and the integral has a closed form.
+    log_survival = form.call("logsf", theta, ends) - form.call("logsf", theta, entry)
+    # On stretch j the empirical curve F̂ is level, while F rises from fitted[j] to fitted[j + 1].
+    empirical = np.append(0.0, 1 - kaplan_meier(sample.risk, sample.weights))
+    fitted = np.append(0.0, -np.expm1(log_survival))
+    if empirical[-1] == 1:
+        fitted[-1] = 1.0
+
+    # D = sup |F̂ − F|
+    kolmogorov = max(np.abs(empirical - fitted[:-1]).max(), np.abs(empirical - fitted[1:]).max())
+    # A² = n ∫ (F̂ − u)² / (u (1 − u)) du, with u = F, in closed form on each stretch.
     u = np.clip(fitted, 1e-300, 1 - 1e-16)
     pieces = (
         empirical**2 * np.diff(np.log(u))
         - (1 - empirical) ** 2 * np.diff(np.log1p(-u))
         - np.diff(u)
     )
-    return np.array([largest, sample.weights[~sample.continued].sum() * pieces.sum()])
+    units = sample.weights[~sample.continued].sum()
+    return np.array([kolmogorov, units * pieces.sum()])
 
 
 def simulated_tests(
@@ -51,12 +63,7 @@ def simulated_tests(
     rng: Seed,
     progress: bool | None,
 ) -> pd.DataFrame:
-    samples = samples_like(
-        sample,
-        lambda q: form.call("isf", theta, q),
-        lambda t: form.call("sf", theta, t),
-        generator(rng),
-    )
+    samples = samples_from_fit(sample, form, theta, generator(rng))
     simulated = []
     for _ in tracked(range(draws), draws, "Refitting", progress):
         drawn = next(samples)
@@ -70,26 +77,24 @@ def simulated_tests(
 def _positions(sample: Sample) -> tuple[Array, Array]:
     """Median ranks where they exist, and otherwise the middles of the nonparametric curve's steps."""
     response = sample.response
-    if (
-        response.upper is None
-        and response.start is None
-        and sample.whole_weights
-        and sample.weights.sum() < 1e7
-    ):
+    if response.upper is not None:
+        curve = turnbull_curves(sample, "log", 0.05)
+        return curve.time, 1 - curve.estimate
+    if response.start is None and sample.whole_weights and sample.weights.sum() < 1e7:
         times, event = ordered_lives(sample)
         return times[event], median_ranks(event)
-    if response.upper is None:
-        survival = kaplan_meier(sample.risk, sample.weights)
-        return sample.risk.times, 1 - (survival + np.append(1.0, survival[:-1])) / 2
-    curve = turnbull_curves(sample, "log", 0.05)
-    return curve.time, 1 - curve.estimate
+    after = kaplan_meier(sample.risk, sample.weights)
+    before = np.append(1.0, after[:-1])
+    return sample.risk.times, 1 - (after + before) / 2
 
 
 def probability_paper(
     sample: Sample, form: Form, params: pd.Series, quantiles: Callable[[Array], pd.DataFrame]
 ) -> ProbabilityPaper:
     """``quantiles`` gives the fitted lives, with their bounds, at some shares failed."""
-    family = FAMILIES[form.dist if form.dist in FAMILIES and form.dist != "gamma" else "weibull"]
+    # Only a location-scale family has paper on which it is straight. Others go on Weibull paper.
+    has_paper = form.dist in FAMILIES and form.dist != "gamma"
+    family = FAMILIES[form.dist if has_paper else "weibull"]
     law = family.law_at(np.zeros(0))
     times, shares = _positions(sample)
     shown = (shares > 0) & (shares < 1) & (times > 0)

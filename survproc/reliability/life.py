@@ -30,6 +30,7 @@ from survproc.results.contract import Model
 from survproc.results.curves import Curves, as_curves
 from survproc.results.intervals import percent
 from survproc.results.summary import Summary
+from survproc.simulate.distributions import Frozen
 from survproc.storage.sources import read_source, source_state
 from survproc.storage.state import Fields, State
 
@@ -107,16 +108,20 @@ class LifeFit(Result, kind="life distribution"):
 
     @property
     def aic(self) -> float:
-        return -2 * self.llf + 2 * (len(self._form.names) - (self.dist == "weibull_mixture"))
+        free = len(self._form.names)
+        if self.dist == "weibull_mixture":
+            free -= 1  # its shares add up to one
+        return -2 * self.llf + 2 * free
 
     @property
-    def distribution(self) -> Any:
+    def distribution(self) -> Frozen:
         family, arguments = self._form.scipy(self._theta)
         return family(*map(float, arguments))
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`, by the delta method."""
-        loadings, names = self._uncertainty.loadings(self._form.natural), list(self._form.names)
+        names = list(self._form.names)
+        loadings = self._uncertainty.loadings(self._form.natural)
         cov = loadings @ loadings.T
         np.fill_diagonal(cov, self.bse**2)
         return pd.DataFrame(cov, names, names)
@@ -134,12 +139,10 @@ class LifeFit(Result, kind="life distribution"):
             raise DataError(
                 "Likelihood-ratio bounds need a maximum-likelihood fit to independent units."
             )
-        uncertainty = Uncertainty(
-            self._theta, self._cov, self._loglik if method == "likelihood" else None
-        )
-        found = uncertainty.bounds(
-            function, link, self.alpha if alpha is None else alpha, method, side
-        )
+        alpha = self.alpha if alpha is None else alpha
+        loglik = self._loglik if method == "likelihood" else None
+        uncertainty = Uncertainty(self._theta, self._cov, loglik)
+        found = uncertainty.bounds(function, link, alpha, method, side)
         return pd.DataFrame(dict(zip(_COLUMNS, found, strict=True)), index)
 
     def to_frame(
@@ -152,21 +155,23 @@ class LifeFit(Result, kind="life distribution"):
             for j, name in enumerate(form.names)
         )
         if len(self._theta) < len(form.names) and self.dist != "weibull_mixture":
-            table.loc["scale" if self.dist == "pareto" else "threshold"] = self._edge(
-                self.alpha if alpha is None else alpha, side
-            )
+            edge = "scale" if self.dist == "pareto" else "threshold"
+            table.loc[edge] = self._edge(self.alpha if alpha is None else alpha, side)
         return table
 
     def _edge(self, alpha: float, side: str) -> list[float]:
         """An end of the support, set at the first failure, which lies a little beyond it."""
         tail_probability(alpha, side)
-        first, shares = (
-            self._form.bound,
-            -np.expm1(np.log([np.exp(-1), alpha]) / self._source.tally.weight),
-        )
+        first = self._form.bound
+        # The first of n lives exceeds t with chance S(t)ⁿ: e⁻¹ for a typical gap, α for a wide one.
+        chances = [np.exp(-1), alpha]
+        shares = -np.expm1(np.log(chances) / self._source.tally.weight)
         reached = self._form.call("ppf", self._theta, shares)
+        # The gap is laid off below the first failure; for a Pareto, on the log scale.
         typical, lower = first * first / reached if self.dist == "pareto" else 2 * first - reached
-        return [first, first - typical, -np.inf if side == "upper" else lower, first]
+        if side == "upper":
+            lower = -np.inf
+        return [first, first - typical, lower, first]
 
     def conf_int(
         self, alpha: float | None = None, *, method: str = "wald", side: str = "both"
@@ -181,25 +186,27 @@ class LifeFit(Result, kind="life distribution"):
         self, times: Times, *, given: Times | None = None, **options: Any
     ) -> pd.DataFrame:
         """The chance of lasting to each time, for a unit that has reached age ``given``."""
-        index, form = self._times(times), self._form
+        index = self._times(times)
+        form = self._form
         age = -np.inf if given is None else one_number("given", given, self._source.time_unit)
 
         def chance(theta: Array) -> Array:
-            return np.exp(
-                np.minimum(form.call("logsf", theta, index) - form.call("logsf", theta, age), 0.0)
-            )
+            # S(t) / S(age)
+            log_chance = form.call("logsf", theta, index) - form.call("logsf", theta, age)
+            return np.exp(np.minimum(log_chance, 0.0))
 
         return self._bounds(chance, "log-log", index, **options)
 
     def hazard(self, times: Times, **options: Any) -> pd.DataFrame:
         """The failure rate at each time."""
-        index, call = self._times(times), self._form.call
-        return self._bounds(
-            lambda t: np.exp(call("logpdf", t, index) - call("logsf", t, index)),
-            "log",
-            index,
-            **options,
-        )
+        index = self._times(times)
+        form = self._form
+
+        def rate(theta: Array) -> Array:
+            # f(t) / S(t)
+            return np.exp(form.call("logpdf", theta, index) - form.call("logsf", theta, index))
+
+        return self._bounds(rate, "log", index, **options)
 
     @property
     def _time_link(self) -> str:
@@ -209,13 +216,16 @@ class LifeFit(Result, kind="life distribution"):
         """The time by which this share has failed: 0.1 gives the B10 life, 0.5 the median."""
         index = pd.Index(probabilities("probability", probability), name="probability")
         return self._bounds(
-            lambda t: self._form.call("ppf", t, index), self._time_link, index, **options
+            lambda theta: self._form.call("ppf", theta, index), self._time_link, index, **options
         )
 
     def mttf(self, **options: Any) -> pd.DataFrame:
         """The mean time to failure. Where it is infinite it has no error or bounds."""
         return self._bounds(
-            lambda t: np.array([self._form.moment(t, 1)]), self._time_link, ["mttf"], **options
+            lambda theta: np.array([self._form.moment(theta, 1)]),
+            self._time_link,
+            ["mttf"],
+            **options,
         )
 
     def moments(self, **options: Any) -> pd.DataFrame:
@@ -230,22 +240,25 @@ class LifeFit(Result, kind="life distribution"):
 
             return value
 
-        rows = {
+        links = {
             "mean": self._time_link,
             "variance": "log",
             "skewness": "plain",
             "kurtosis": "plain",
         }
         return pd.concat(
-            self._bounds(statistic(j + 1), link, [name], **options)
-            for j, (name, link) in enumerate(rows.items())
+            self._bounds(statistic(order), link, [name], **options)
+            for order, (name, link) in enumerate(links.items(), 1)
         )
 
     def remaining_life(self, given: Times, **options: Any) -> pd.DataFrame:
         """The mean further life of a unit that has reached each of these ages."""
         index = self._times(given)
         return self._bounds(
-            lambda t: self._form.remaining_life(t, index.to_numpy()), "log", index, **options
+            lambda theta: self._form.remaining_life(theta, index.to_numpy()),
+            "log",
+            index,
+            **options,
         )
 
     def curves(self) -> Curves:
@@ -352,17 +365,15 @@ class LifeFit(Result, kind="life distribution"):
             raise DataError(
                 "Right-truncated lives have no plotting positions. Draw fit.curves() instead."
             )
-        return probability_plot(
-            probability_paper(self._sample, self._form, self.params, self.guaranteed_life), ax
-        )
+        paper = probability_paper(self._sample, self._form, self.params, self.guaranteed_life)
+        return probability_plot(paper, ax)
 
     def summary(self) -> Summary:
         level = percent(self.alpha)
         lives = [self.mttf(), self.guaranteed_life([0.1, 0.5])]
-        tables = [self.to_frame(), pd.concat(lives).set_axis(["mean (MTTF)", "B10 life", "median"])]
-        tables = [
-            t.rename(columns={"lower": f"lower {level}", "upper": f"upper {level}"}) for t in tables
-        ]
+        figures = pd.concat(lives).set_axis(["mean (MTTF)", "B10 life", "median"])
+        headings = {"lower": f"lower {level}", "upper": f"upper {level}"}
+        tables = [table.rename(columns=headings) for table in (self.to_frame(), figures)]
         how = "maximum likelihood" if self.method == "mle" else self.method.replace("_", " ")
         notes = [f"Log-likelihood {self.llf:.4f}, AIC {self.aic:.2f}", *self._notes]
         return Summary(

@@ -33,18 +33,20 @@ def availability(life: LifeFit, repair: LifeFit, *, alpha: float | None = None) 
         )
     alpha = life.alpha if alpha is None else alpha
     table = pd.concat([fit.mttf(alpha=alpha) for fit in (life, repair)]).set_axis(["mttf", "mttr"])
-    (up, down), errors, z = (
-        table["estimate"],
-        table["se"],
-        normal_quantile(alpha) * np.array([-1, 1]),
-    )
+    up, down = table["estimate"]
+    up_se, down_se = table["se"]
+    z = normal_quantile(alpha) * np.array([-1, 1])
     if not 0 < min(up, down) <= max(up, down) < np.inf:
         raise DataError("Availability needs a positive, finite mean life and mean repair time.")
-    cycle, spread, log_odds = up + down, np.hypot(*errors), np.hypot(*(errors / table["estimate"]))
-    table.loc["mtbf"] = [cycle, spread, *cycle * np.exp(z * spread / cycle)]
-    table.loc["availability"] = [
-        up / cycle,
-        log_odds * up * down / cycle**2,
-        *special.expit(np.log(up / down) + z * log_odds),
-    ]
+
+    # MTBF = MTTF + MTTR, with bounds on the log scale.
+    cycle = up + down
+    cycle_se = np.hypot(up_se, down_se)
+    table.loc["mtbf"] = [cycle, cycle_se, *cycle * np.exp(z * cycle_se / cycle)]
+
+    # A = MTTF / MTBF, with bounds for logit A = log MTTF − log MTTR.
+    logit = np.log(up / down)
+    logit_se = np.hypot(up_se / up, down_se / down)
+    se = logit_se * up * down / cycle**2  # dA = A (1 − A) d logit A
+    table.loc["availability"] = [up / cycle, se, *special.expit(logit + z * logit_se)]
     return table

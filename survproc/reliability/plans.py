@@ -3,10 +3,17 @@
 Every estimate rests on the number of failures r and the total time on test. Exact bounds invert
 a tail of what the plan leaves random: that time (chi-squared), the count (Poisson or binomial),
 or for a test that can stop either way, whichever of the two it stopped on.
+
+References
+----------
+Epstein, B. and Sobel, M. (1953). Life testing. Journal of the American Statistical Association 48,
+486–502.
+
+Gnedenko, B. V., Belyayev, Yu. K. and Solovyev, A. D. (1969). Mathematical Methods of Reliability
+Theory. Academic Press.
 """
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,8 +29,14 @@ from survproc.results.base import Result, result
 from survproc.results.intervals import percent
 from survproc.results.summary import Summary
 from survproc.simulate.censoring import random_ends
+from survproc.simulate.distributions import Distribution
 from survproc.simulate.events import own_stream
 from survproc.storage.state import Fields, State
+
+
+def _any_times(name: str, times: Times) -> Array:
+    """A list of times that may be empty."""
+    return number_list(name, times) if np.size(times) else np.zeros(0)
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,7 +86,9 @@ class Plan:
         rules = [
             f"{name}={value:g}" for name, value in (("r", self.failures), ("T", self.time)) if value
         ]
-        ending = "z" if not rules else rules[0] if len(rules) == 1 else f"({', '.join(rules)})"
+        ending = ", ".join(rules) or "z"
+        if len(rules) > 1:
+            ending = f"({ending})"
         return f"Plan [{self.units}, {self.replacement}, {ending}]"
 
     @property
@@ -81,7 +96,12 @@ class Plan:
         return self.time is None and self.failures is None
 
     def analyse(
-        self, failures: Any = (), stops: Any = None, *, downtime: float = 0.0, alpha: float = 0.05
+        self,
+        failures: Times = (),
+        stops: Times | None = None,
+        *,
+        downtime: float = 0.0,
+        alpha: float = 0.05,
     ) -> "PlanResult":
         """Estimate the failure rate from the outcome of the test.
 
@@ -96,12 +116,12 @@ class Plan:
             Under plan M, the total time spent in repair.
         """
         check_alpha(alpha)
-        times = np.sort(number_list("failures", failures)) if np.size(failures) else np.zeros(0)
-        ends = self._ends(
-            times,
-            np.zeros(0) if stops is None or not np.size(stops) else number_list("stops", stops),
-        )
-        total = ends.sum() + (times.sum() if self.replacement == "U" else 0.0)
+        times = np.sort(_any_times("failures", failures))
+        ends = self._ends(times, _any_times("stops", () if stops is None else stops))
+        total = ends.sum()
+        if self.replacement == "U":
+            # A place that is not refilled was on test until its failure.
+            total += times.sum()
         if downtime and (self.replacement != "M" or not 0 < downtime < total):
             raise DataError(
                 "downtime is the time in repair under plan M, less than the time on test."
@@ -118,41 +138,46 @@ class Plan:
             _downtime=downtime,
         )
 
-    def _ends(self, times: Array, stops: Array) -> Array:
-        """When each unit still running was stopped, once the data are seen to fit the plan."""
-        count = len(times)
-        running = self.units - count * (self.replacement == "U")
-        every = np.append(times, stops)
-        latest = (
-            stops.max(initial=0.0)
-            if self._own_times and self.replacement != "U"
-            else self.time or np.inf
-        )
-        contradictions = {
-            "times must be finite and not negative": not (np.isfinite(every) & (every >= 0)).all(),
-            f"{count} failures exceed the {self.units} units": running < 0,
-            f"{count} failures exceed the {self.failures} that end it": count
-            > (self.failures or np.inf),
-            f"it runs until failure {self.failures}, but there are {count}": self.time is None
-            and count < (self.failures or 0),
-            f"stops= needs {running} times, not {len(stops)}": self._own_times
-            and len(stops) != running,
-            "stops= is only for a plan with neither time nor failures": not self._own_times
-            and len(stops) > 0,
-            f"a failure at {times.max(initial=0):g} comes after its end, {latest:g}": times.max(
-                initial=0.0
-            )
-            > latest,
-        }
-        for reason in (reason for reason, broken in contradictions.items() if broken):
-            raise DataError(f"The data contradict {self}: {reason}.")
-        return (
-            stops
-            if self._own_times
-            else np.full(running, times[-1] if count == self.failures else self.time)
-        )
+    def _running(self, failures: int) -> int:
+        """The number of places that still have a unit after so many failures."""
+        return self.units - failures if self.replacement == "U" else self.units
 
-    def simulate(self, rate: float, *, stops: Any = None, rng: Seed = None) -> dict[str, Array]:
+    def _contradiction(self, times: Array, stops: Array) -> str | None:
+        """Why these data cannot have come from this plan, if they cannot."""
+        count = len(times)
+        running = self._running(count)
+        every = np.append(times, stops)
+        if not (np.isfinite(every) & (every >= 0)).all():
+            return "times must be finite and not negative"
+        if running < 0:
+            return f"{count} failures exceed the {self.units} units"
+        if self.failures is not None and count > self.failures:
+            return f"{count} failures exceed the {self.failures} that end it"
+        if self.failures is not None and count < self.failures and self.time is None:
+            return f"it runs until failure {self.failures}, but there are {count}"
+        if self._own_times and len(stops) != running:
+            return f"stops= needs {running} times, not {len(stops)}"
+        if not self._own_times and len(stops) > 0:
+            return "stops= is only for a plan with neither time nor failures"
+        end = self.time or np.inf
+        if self._own_times and self.replacement != "U":
+            end = stops.max(initial=0.0)
+        if times.max(initial=0.0) > end:
+            return f"a failure at {times.max():g} comes after its end, {end:g}"
+        return None
+
+    def _ends(self, times: Array, stops: Array) -> Array:
+        """When each unit still running was stopped."""
+        if reason := self._contradiction(times, stops):
+            raise DataError(f"The data contradict {self}: {reason}.")
+        if self._own_times:
+            return stops
+        end = times[-1] if len(times) == self.failures else self.time
+        return np.full(self._running(len(times)), end)
+
+    def simulate(
+        self, rate: float, *, stops: Times | Distribution | None = None, rng: Seed = None
+    ) -> dict[str, Array]:
         """Run the test on exponential lives, and return the arguments of `analyse`.
 
         Under random censoring, ``stops`` is a frozen SciPy distribution or N times. Repairs take
@@ -168,25 +193,27 @@ class Plan:
         rng = own_stream(rng)
         if not 0 < one_number("rate", rate) < np.inf or self._own_times == (stops is None):
             raise DataError("Give a positive rate, and stops= if and only if censoring is random.")
-        if self._own_times:
-            ends = random_ends(stops, self.units, rng)
-            if self.replacement != "U":
-                counts = rng.poisson(rate * ends)
-                return {
-                    "failures": np.sort(np.repeat(ends, counts) * rng.random(counts.sum())),
-                    "stops": ends,
-                }
-            lives = rng.exponential(1 / rate, self.units)
-            return {"failures": np.sort(lives[lives <= ends]), "stops": ends[lives > ends]}
+        if stops is not None:
+            return self._run_until(random_ends(stops, self.units, rng), rate, rng)
+        end = self.time or np.inf
         if self.replacement == "U":
             times = np.sort(rng.exponential(1 / rate, self.units))
         elif self.failures:
+            # With every place kept filled, failures are a Poisson process of rate N λ.
             times = np.cumsum(rng.exponential(1 / (rate * self.units), self.failures))
         else:
-            times = np.sort(
-                rng.uniform(0, self.time or 0, rng.poisson(rate * self.units * (self.time or 0)))
-            )
-        return {"failures": times[times <= (self.time or np.inf)][: self.failures]}
+            count = rng.poisson(rate * self.units * end)
+            times = np.sort(rng.uniform(0, end, count))
+        return {"failures": times[times <= end][: self.failures]}
+
+    def _run_until(self, ends: Array, rate: float, rng: np.random.Generator) -> dict[str, Array]:
+        """A test in which each place has its own end."""
+        if self.replacement == "U":
+            lives = rng.exponential(1 / rate, self.units)
+            return {"failures": np.sort(lives[lives <= ends]), "stops": ends[lives > ends]}
+        counts = rng.poisson(rate * ends)
+        times = np.repeat(ends, counts) * rng.random(counts.sum())
+        return {"failures": np.sort(times), "stops": ends}
 
 
 @result
@@ -232,43 +259,49 @@ class PlanResult(Result, kind="life test"):
 
     @property
     def is_unbiased(self) -> bool:
+        return self.plan.failures != 1 and self._is_poisson
+
+    @property
+    def _is_poisson(self) -> bool:
+        """Whether the failures are a Poisson process, watched for a fixed count or time on test."""
         plan = self.plan
         type_ii = plan.failures is not None and plan.time is None
-        return plan.failures != 1 and (type_ii or (plan.replacement != "U" and not self._downtime))
+        return type_ii or (plan.replacement != "U" and not self._downtime)
 
     def _exact(self, tail: float) -> Array | None:
-        plan, r = self.plan, self.failures
+        """The lower and upper bound of the rate λ, if the plan has exact ones."""
+        plan = self.plan
+        r = self.failures
+        levels = [tail, 1 - tail]
         if r == 0:
+            # P(no failure) = exp(−λ × total time)
             return np.array([0.0, -np.log(tail) / self.total_time])
-        if (plan.failures and plan.time is None) or (
-            plan.replacement != "U" and not self._downtime
-        ):
-            return (
-                special.gammaincinv([r, r + (not self._stopped_by_count)], [tail, 1 - tail])
-                / self.total_time
-            )
+        if self._is_poisson:
+            # λ × total time is Gamma(r) at failure r. A test stopped by time ends before the next.
+            upper_rank = r if self._stopped_by_count else r + 1
+            return special.gammaincinv([r, upper_rank], levels) / self.total_time
         if plan.time is None or plan.replacement != "U":
             return None
-        # Without replacement, the share failed by the end of the test has a beta law.
+        # Without replacement, the share 1 − exp(−λt) at failure r is Beta(r, N − r + 1).
         early = self._stopped_by_count or r == plan.units
-        ranks = np.array([r, r + (not early)])
-        shares = special.betaincinv(ranks, plan.units - ranks + 1, [tail, 1 - tail])
+        ranks = np.array([r, r if early else r + 1])
+        shares = special.betaincinv(ranks, plan.units - ranks + 1, levels)
         return -np.log1p(-shares) / (self._last if early else plan.time)
 
     def _approximate(self, tail: float, method: str) -> Array:
-        r, z = self.failures, -special.ndtri(tail) * np.array([-1, 1])
+        r = self.failures
+        z = -special.ndtri(tail)
         if r == 0:
             raise DataError(f'With no failures there is no {method} interval. Use method="exact".')
         if method == "chi2":
             return special.gammaincinv(r, [tail, 1 - tail]) / self.total_time
         if method == "normal":
-            return np.maximum(self.rate * (1 + z / np.sqrt(r)), 0.0)
-        return np.array(
-            [
-                -self.rate * special.lambertw(-np.exp(-1 - z[1] ** 2 / (2 * r)), k).real
-                for k in (0, -1)
-            ]
-        )
+            return np.maximum(self.rate * (1 + np.array([-z, z]) / np.sqrt(r)), 0.0)
+        # With u = λ / λ̂ the likelihood ratio 2r (u − 1 − log u) = z² has a root on each real
+        # branch of Lambert's W.
+        argument = -np.exp(-1 - z**2 / (2 * r))
+        roots = np.array([-special.lambertw(argument, branch).real for branch in (0, -1)])
+        return self.rate * roots
 
     def bounds(
         self,
@@ -308,22 +341,24 @@ class PlanResult(Result, kind="life test"):
             raise DataError(
                 f'{self.plan} has no exact bounds for these data. Use method="likelihood".'
             )
-        limits = (
-            exact
-            if exact is not None and method in ("best", "exact")
-            else self._approximate(tail, method)
-        )
+        if exact is not None and method in ("best", "exact"):
+            limits = exact
+        else:
+            limits = self._approximate(tail, method)
         kind = "exact" if exact is not None and np.array_equal(limits, exact) else "approximate"
-        rates = np.array([self.rate, *limits])
+
+        lower, upper = limits
+        # The MTTF 1 / λ and the reliability exp(−λt) fall as λ rises, so their bounds swap.
+        swapped = np.array([self.rate, upper, lower])
         with np.errstate(divide="ignore"):
-            rows = {"rate": rates, "mttf": 1 / rates[[0, 2, 1]]}
-        for time in number_list("times", times) if np.size(times) else ():
-            rows[f"reliability at {time:g}"] = np.exp(-max(time, 0) * rates[[0, 2, 1]])
+            rows = {"rate": np.array([self.rate, lower, upper]), "mttf": 1 / swapped}
+        for time in _any_times("times", times):
+            rows[f"reliability at {time:g}"] = np.exp(-max(time, 0) * swapped)
         table = pd.DataFrame(rows, ["estimate", "lower", "upper"]).T
-        if side != "both":
-            table["upper" if side == "lower" else "lower"] = (
-                0.0 if side == "upper" else [np.inf] * 2 + [1.0] * (len(table) - 2)
-            )
+        if side == "lower":
+            table["upper"] = np.where(table.index.isin(["rate", "mttf"]), np.inf, 1.0)
+        elif side == "upper":
+            table["lower"] = 0.0
         return table.assign(kind=kind)
 
     def summary(self) -> Summary:

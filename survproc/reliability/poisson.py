@@ -1,8 +1,21 @@
-"""Poisson processes for repairable units, under the model contract."""
+"""Poisson processes for repairable units, under the model contract.
+
+A row (start, stop] adds ``event × log λ(stop) − (Λ(stop) − Λ(start))`` to the log-likelihood. If a
+unit's rate is multiplied by a gamma factor of mean one and variance v, then after n failures in a
+time at risk e its intensity is ``rate × (1 + v n) / (1 + v × rate × e)``.
+
+References
+----------
+Crow, L. H. (1974). Reliability analysis for complex, repairable systems. In Reliability and
+Biometry, 379–410. SIAM.
+
+Lawless, J. F. (1987). Regression methods for Poisson process data. Journal of the American
+Statistical Association 82, 808–815.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -30,6 +43,13 @@ _MODELS = {
 }
 
 
+class UnitTotals(NamedTuple):
+    """Each unit's failures and time at risk."""
+
+    failures: Array
+    exposure: Array
+
+
 @dataclass(frozen=True)
 class Histories:
     """Each row with what came before it in its unit: the failures, and the time at risk."""
@@ -38,14 +58,15 @@ class Histories:
     start: Array
     stop: Array
     event: Array
-    weights: Array
     failures: Array
     exposure: Array
+    # Each unit's last row.
     final: Array
 
     @classmethod
     def of(cls, sample: Sample) -> "Histories":
-        response, _ = sample.response, sample.grid
+        response = sample.response
+        sample.require_exact_times()
         if response.start is None:
             raise DataError(
                 "Repeated failures need Surv(start, stop, event) rows on each unit's clock. "
@@ -53,63 +74,83 @@ class Histories:
             )
         sample.require_events("a Poisson process")
         unit = np.zeros(len(sample), dtype=np.intp) if sample.ids is None else sample.ids.codes
-        order, units = np.lexsort((response.start, unit)), Segments.from_codes(unit, 1)
+        order = np.lexsort((response.start, unit))
+        units = Segments.from_codes(unit, 1)
         if (response.start[order] < units.previous(response.stop[order], 0.0)).any():
             raise DataError(
                 "The rows overlap in time, so they are several units: name them by id=."
             )
-        past = np.empty((len(sample), 2))
-        past[order] = units.previous(
-            units.cumsum(np.column_stack([response.event, response.stop - response.start])[order]),
-            0.0,
-        )
+        own = np.column_stack([response.event, response.stop - response.start])
+        past = np.empty_like(own)
+        past[order] = units.previous(units.cumsum(own[order]), 0.0)
+        failures, exposure = past.T
         return cls(
-            unit,
-            response.start,
-            response.stop,
-            response.event,
-            sample.weights,
-            past[:, 0],
-            past[:, 1],
-            order[units.offsets[1:] - 1],
+            unit=unit,
+            start=response.start,
+            stop=response.stop,
+            event=response.event,
+            failures=failures,
+            exposure=exposure,
+            final=order[units.offsets[1:] - 1],
         )
+
+    @classmethod
+    def of_new_units(cls, paths: Paths) -> "Histories":
+        """Units that have had no failure yet."""
+        zeros = np.zeros(len(paths.curve))
+        return cls(
+            unit=paths.curve,
+            start=zeros,
+            stop=paths.stop,
+            event=zeros,
+            failures=zeros,
+            exposure=zeros,
+            final=paths.order,
+        )
+
+    @property
+    def exposure_at_stop(self) -> Array:
+        return self.exposure + self.stop - self.start
 
     def cumulative(self, model: str, theta: Array, rows: Array, times: Array) -> Array:
-        """The cumulative intensity given the unit's past, with θ the logs of the parameters."""
-        first, second, times = np.exp(theta[0]), np.exp(theta[-1]), np.maximum(times, 0.0)
-        if model != "gamma_mixed":
-            return first * times if model == "homogeneous" else (times / first) ** second
+        """Λ(t) given the unit's past, with θ the logs of the parameters."""
+        times = np.maximum(times, 0.0)
+        if model == "homogeneous":
+            (rate,) = np.exp(theta)
+            return rate * times
+        if model == "power_law":
+            scale, shape = np.exp(theta)
+            return (times / scale) ** shape
+        rate, variance = np.exp(theta)
         exposure = self.exposure[rows] + np.maximum(times - self.start[rows], 0.0)
-        return (1 / second + self.failures[rows]) * np.log1p(second * first * exposure)
+        return (1 / variance + self.failures[rows]) * np.log1p(variance * rate * exposure)
+
+    def _intensity_at_stop(self, model: str, theta: Array, rows: Array) -> Array:
+        """λ(stop), the derivative of `cumulative`."""
+        if model == "homogeneous":
+            (rate,) = np.exp(theta)
+            return rate
+        if model == "power_law":
+            scale, shape = np.exp(theta)
+            return shape / scale * (self.stop[rows] / scale) ** (shape - 1)
+        rate, variance = np.exp(theta)
+        exposure = self.exposure_at_stop[rows]
+        return rate * (1 + variance * self.failures[rows]) / (1 + variance * rate * exposure)
 
     def expected(self, model: str, theta: Array, rows: Array) -> Array:
-        return self.cumulative(model, theta, rows, self.stop[rows]) - self.cumulative(
-            model, theta, rows, self.start[rows]
-        )
+        at_start = self.cumulative(model, theta, rows, self.start[rows])
+        at_stop = self.cumulative(model, theta, rows, self.stop[rows])
+        return at_stop - at_start
 
     def logliks(self, model: str, theta: Array) -> Array:
         """Each row's log-likelihood, with a column for each column of θ."""
-        rows, first, second = (
-            np.arange(len(self.unit))[:, None],
-            np.exp(theta[0]),
-            np.exp(theta[-1]),
-        )
-        stop, rate = self.stop[rows], first
-        if model == "power_law":
-            rate = second / first * (stop / first) ** (second - 1)
-        elif model == "gamma_mixed":
-            exposure = self.exposure[rows] + stop - self.start[rows]
-            rate = first * (1 + second * self.failures[rows]) / (1 + second * first * exposure)
-        return self.event[rows] * np.log(rate) - self.expected(model, theta, rows)
+        rows = np.arange(len(self.unit))[:, None]
+        intensity = self._intensity_at_stop(model, theta, rows)
+        return self.event[rows] * np.log(intensity) - self.expected(model, theta, rows)
 
-    def totals(self) -> tuple[Array, Array, Array]:
-        """Each unit's failures, time at risk, and weight."""
+    def totals(self) -> UnitTotals:
         last = self.final
-        return (
-            self.failures[last] + self.event[last],
-            (self.exposure + self.stop - self.start)[last],
-            self.weights[last],
-        )
+        return UnitTotals(self.failures[last] + self.event[last], self.exposure_at_stop[last])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,11 +190,9 @@ class PoissonModel(ParametricModel, MaximumLikelihood):
         found = maximise_numerically(
             lambda theta: source.weights @ logliks(theta), start, source.event_weight
         )
-        products = (
-            meat(source.unit_totals(row_scores(logliks, found.params)))
-            if specification.robust
-            else None
-        )
+        products = None
+        if specification.robust:
+            products = meat(source.unit_totals(row_scores(logliks, found.params)))
         trouble = "shape: no finite estimate was found, as the failures are too few."
         if model == "gamma_mixed":
             trouble = (
@@ -162,9 +201,10 @@ class PoissonModel(ParametricModel, MaximumLikelihood):
             )
         # By the delta method, d exp(θ) = exp(θ) dθ.
         params = np.exp(found.params)
+        _, names = _MODELS[model]
         estimates = Estimates.at_maximum(
             found,
-            _MODELS[model][1],
+            names,
             to_original=np.diag(params),
             score_products=products,
             trouble=None if found.converged else trouble,
@@ -175,7 +215,8 @@ class PoissonModel(ParametricModel, MaximumLikelihood):
 
     @property
     def title(self) -> str:
-        return _MODELS[self.specification.model][0]
+        title, _ = _MODELS[self.specification.model]
+        return title
 
     @property
     def theta(self) -> Array:
@@ -201,11 +242,14 @@ class PoissonModel(ParametricModel, MaximumLikelihood):
 
     def cumulative_intensity_at(self, params: Array, paths: Paths) -> RowHazard:
         """For new units, which have had no failure yet."""
-        none = np.zeros(len(paths.curve))
-        new = Histories(paths.curve, none, paths.stop, none, none, none, none, paths.order)
-        return lambda rows, times: (
-            new.cumulative(self.specification.model, np.log(params), rows, times) + none[rows]
-        )
+        new = Histories.of_new_units(paths)
+
+        def cumulative(rows: Array, times: Array) -> Array:
+            values = new.cumulative(self.specification.model, np.log(params), rows, times)
+            # All rows have the same values, but each needs its own.
+            return values + np.zeros(np.shape(rows))
+
+        return cumulative
 
     def _given_the_past(self, theta: Array) -> RowHazard:
         return partial(self._histories.cumulative, self.specification.model, theta)
@@ -230,10 +274,9 @@ class PoissonModel(ParametricModel, MaximumLikelihood):
         return self._expected_at(self.theta)
 
     def row_scores(self) -> Array:
-        return (
-            row_scores(partial(self._histories.logliks, self.specification.model), self.theta)
-            / self.estimates.params
-        )
+        logliks = partial(self._histories.logliks, self.specification.model)
+        # ∂ℓ/∂p = (∂ℓ/∂θ) / p, for p = exp(θ).
+        return row_scores(logliks, self.theta) / self.estimates.params
 
     def influences(self) -> Intensity:
         def row_influence() -> Array:

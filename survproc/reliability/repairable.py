@@ -41,9 +41,11 @@ class RepairableFit(LikelihoodRegression, presents=PoissonModel):
     def to_frame(self, *, alpha: float | None = None) -> pd.DataFrame:
         """As for a regression, but z and pvalue test that a power-law shape is 1, and else are NaN."""
         table = super().to_frame(alpha=alpha)
+        alpha = self.alpha if alpha is None else alpha
+        # se(log p) = se(p) / p
         relative = table["se"] / table["estimate"]
         with np.errstate(over="ignore"):
-            factor = np.exp(normal_quantile(self.alpha if alpha is None else alpha) * relative)
+            factor = np.exp(normal_quantile(alpha) * relative)
         z = (np.log(table["estimate"]) / relative).where(table.index == "shape")
         return table.assign(
             z=z,
@@ -63,7 +65,8 @@ class RepairableFit(LikelihoodRegression, presents=PoissonModel):
             slopes = shape * np.column_stack([-np.ones(len(at)), np.log(at) - np.log(scale)])
         else:
             mean = params[0] * at
-            slopes = np.eye(len(params))[np.zeros(len(at), dtype=int)]
+            slopes = np.zeros((len(at), len(params)))
+            slopes[:, 0] = 1.0
         relative = standard_errors(slopes, self._model.on_log_scale(self._estimates.cov))
         factor = np.exp(np.minimum(normal_quantile(self.alpha) * relative, 700))
         columns = {
@@ -114,6 +117,10 @@ def fit_repairable(
     robust : bool, optional
         Use the sandwich variance; by default only for clusters and fractional weights.
 
+    References
+    ----------
+    Cook, R. J. and Lawless, J. F. (2007). The Statistical Analysis of Recurrent Events. Springer.
+
     Examples
     --------
     >>> import survproc as sp
@@ -132,7 +139,8 @@ def fit_repairable(
         timefix=timefix,
     )
     sample = read_lives(formula, data, options)
-    robust = cluster is not None or not sample.whole_weights if robust is None else robust
+    if robust is None:
+        robust = cluster is not None or not sample.whole_weights
     return present(PoissonModel.fit(sample, replace(specification, robust=bool(robust))))
 
 
@@ -149,6 +157,10 @@ def trend_test(
     The statistic is a z value, positive if failures come ever faster. A failure that ends a unit's
     record only marks that end.
 
+    References
+    ----------
+    Cox, D. R. and Lewis, P. A. W. (1966). The Statistical Analysis of Series of Events. Methuen.
+
     Examples
     --------
     >>> import survproc as sp
@@ -157,12 +169,14 @@ def trend_test(
     1.09
     """
     sample = read_lives(formula, data, DataOptions(id=id, missing=missing, time_unit=time_unit))
-    h = Histories.of(sample)
-    counted = h.event.copy()
-    counted[h.final] = False
+    histories = Histories.of(sample)
+    counted = histories.event.copy()
+    counted[histories.final] = False
     if not counted.any():
         raise DataError("A trend needs a failure before the end of some unit's record.")
-    times, spans = (h.exposure + h.stop - h.start)[counted], h.totals()[1][h.unit[counted]]
+    times = histories.exposure_at_stop[counted]
+    spans = histories.totals().exposure[histories.unit[counted]]
+    # At a constant rate each failure is uniform on its unit's span T: mean T / 2, variance T² / 12.
     z = (times - spans / 2).sum() / np.sqrt((spans**2).sum() / 12)
     table = pd.DataFrame(
         {"observed": [times.mean()], "expected": [spans.mean() / 2]}, ["mean time of a failure"]
@@ -195,7 +209,7 @@ def common_rate_test(
     0.027
     """
     sample = read_lives(formula, data, DataOptions(id=id, missing=missing, time_unit=time_unit))
-    observed, exposure, _ = Histories.of(sample).totals()
+    observed, exposure = Histories.of(sample).totals()
     if sample.ids is None or len(observed) < 2:
         raise DataError("Comparing rates needs at least two units, named by id=.")
     expected = exposure * observed.sum() / exposure.sum()
