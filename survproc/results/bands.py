@@ -1,6 +1,20 @@
-"""Simultaneous confidence bands for step curves."""
+"""Simultaneous confidence bands for step curves.
 
-from dataclasses import replace
+On the scale of the cumulative hazard, with standard error σ(t), a band is ± bound × profile(t). The
+profile is σ for equal precision, and (1 + nσ²) / √n for Hall and Wellner's band. The bound is a
+quantile of sup |error / profile|: that of a Brownian bridge if the jumps are independent, and
+otherwise simulated.
+
+References
+----------
+Hall, W. J. and Wellner, J. A. (1980). Confidence bands for a survival curve from censored data.
+Biometrika 67, 133–143.
+
+Nair, V. N. (1984). Confidence bands for survival functions with censored data: a comparative study.
+Technometrics 26, 265–275.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,9 +29,22 @@ from survproc.results.intervals import CONF_TYPES, limits, percent
 from survproc.results.jumps import Errors, IndependentJumps
 
 # By default a band leaves out this many events at each end, where no normal limit holds.
+_UNSTABLE_EVENTS = 10
 # An additive effect has no log scale to straighten its skew, so it needs more.
-_UNSTABLE_EVENTS = {False: 10, True: 30}
+_UNSTABLE_EVENTS_IF_SIGNED = 30
 _GRID = 60
+
+
+@dataclass(frozen=True)
+class _Outline:
+    """One curve's band at the points of its ``window``, before the bound scales it."""
+
+    curve: int
+    window: Array
+    se: Array
+    profile: Array
+    # On this clock, from 0 to 1, the error of a martingale curve is a Brownian bridge.
+    clock: Array
 
 
 def _window(curves: CurveSet, curve: int, start: float | None, stop: float | None) -> Array:
@@ -27,25 +54,38 @@ def _window(curves: CurveSet, curve: int, start: float | None, stop: float | Non
     with np.errstate(invalid="ignore"):
         jumps = np.flatnonzero((np.diff(hazard, prepend=0.0) != 0) & (se > 0))
     time = curves.time[run][jumps]
-    spare = min(_UNSTABLE_EVENTS[curves.shape == "signed"], len(jumps) // 10)
+    unstable = _UNSTABLE_EVENTS_IF_SIGNED if curves.shape == "signed" else _UNSTABLE_EVENTS
+    spare = min(unstable, len(jumps) // 10)
     first = spare if start is None else max(np.searchsorted(time, start, side="right") - 1, 0)
     last = len(jumps) - spare if stop is None else np.searchsorted(time, stop, side="right")
     return run.start + jumps[first:last]
 
 
+def _outline(curves: CurveSet, curve: int, window: Array, se: Array, method: str) -> _Outline:
+    variance = se**2
+    if curves.counts is not None and "at_risk" in curves.counts:
+        n = curves.counts["at_risk"][curves.points[curve]].max()
+    else:
+        # With no count of subjects, the middle of the window is put at the middle of the clock.
+        n = 1 / np.median(variance)
+    profile = se if method == "equal-precision" else (1 + n * variance) / np.sqrt(n)
+    return _Outline(curve, window, se, profile, clock=n * variance / (1 + n * variance))
+
+
 def _simulated_bound(
-    errors: Errors,
-    curve: int,
-    window: Array,
-    shape: Array,
-    alpha: float,
-    draws: int,
-    rng: np.random.Generator,
+    errors: Errors, outline: _Outline, alpha: float, draws: int, rng: np.random.Generator
 ) -> float:
     # The leading point is the window's first, so that no bridge reaches back to zero.
-    grid = np.unique(np.append(0, grid_points(np.ones(len(window)), _GRID)))
-    paths = multiplier_paths([errors.paths(curve, window[grid])], draws, rng)
-    return float(np.quantile(suprema(paths / shape[grid], grid, rng), 1 - alpha))
+    grid = np.unique(np.append(0, grid_points(np.ones(len(outline.window)), _GRID)))
+    paths = multiplier_paths([errors.paths(outline.curve, outline.window[grid])], draws, rng)
+    return float(np.quantile(suprema(paths / outline.profile[grid], grid, rng), 1 - alpha))
+
+
+def _covered(curves: CurveSet, outline: _Outline) -> Array:
+    """The points from the first of the window until the curve's first jump after it."""
+    last = outline.window[-1]
+    onwards = np.arange(outline.window[0], curves.points[outline.curve].stop)
+    return onwards[(onwards <= last) | (curves.estimate[onwards] == curves.estimate[last])]
 
 
 def with_band(
@@ -69,42 +109,27 @@ def with_band(
     )
     if start is not None and stop is not None and start >= stop:
         raise DataError(f"The band's start, {start:g}, must come before its stop, {stop:g}.")
-    se = curves.hazard_scale()[1]
-    windows = [_window(curves, curve, start, stop) for curve in range(len(curves.points))]
+    _, se = curves.hazard_scale()
+    outlines = []
+    for curve in range(len(curves.points)):
+        window = _window(curves, curve, start, stop)
+        if len(window):
+            outlines.append(_outline(curves, curve, window, se[window], method))
 
-    # On this clock, from 0 to 1, the error of a martingale curve is a Brownian bridge.
-    clocks, shapes = [], []
-    for curve, window in enumerate(windows):
-        variance = se[window] ** 2
-        if curves.counts is not None and "at_risk" in curves.counts:
-            size = curves.counts["at_risk"][curves.points[curve]].max()
-        else:
-            size = 1 / np.median(variance) if len(window) else 1.0
-        clocks.append(size * variance / (1 + size * variance))
-        shapes.append(
-            se[window] if method == "equal-precision" else (1 + size * variance) / np.sqrt(size)
-        )
     if isinstance(curves.errors, IndependentJumps):
         critical = bands.equal_precision if method == "equal-precision" else bands.hall_wellner
-        bounds = [
-            critical(clock[0], clock[-1], alpha) if len(clock) else np.nan for clock in clocks
-        ]
+        bounds = [critical(outline.clock[0], outline.clock[-1], alpha) for outline in outlines]
     else:
-        rng, errors = generator(rng), curves.require_errors()
-        bounds = [
-            _simulated_bound(errors, curve, window, shape, alpha, draws, rng)
-            if len(window)
-            else np.nan
-            for curve, (window, shape) in enumerate(zip(windows, shapes, strict=True))
-        ]
+        rng = generator(rng)
+        errors = curves.require_errors()
+        bounds = [_simulated_bound(errors, outline, alpha, draws, rng) for outline in outlines]
 
+    # The half-width in standard errors, which takes the place of a pointwise normal quantile.
     z = np.full(curves.points.size, np.nan)
-    for curve, (window, shape, bound) in enumerate(zip(windows, shapes, bounds, strict=True)):
-        if len(window):
-            after = np.arange(window[0], curves.points[curve].stop)
-            flat = (after <= window[-1]) | (curves.estimate[after] == curves.estimate[window[-1]])
-            covered = after[flat]
-            z[covered] = (bound * shape / se[window])[np.searchsorted(window, covered, "right") - 1]
+    for outline, bound in zip(outlines, bounds, strict=True):
+        covered = _covered(curves, outline)
+        latest_jump = np.searchsorted(outline.window, covered, "right") - 1
+        z[covered] = (bound * outline.profile / outline.se)[latest_jump]
     name = "Hall–Wellner" if method == "hall-wellner" else method
     return replace(
         curves,

@@ -18,6 +18,8 @@ GRID_POINTS = 101
 
 
 class CurveFunction(Saveable):
+    """Curves that can be evaluated at any times."""
+
     @abstractmethod
     def __len__(self) -> int:
         """The number of curves."""
@@ -70,24 +72,35 @@ class ContinuousSet(CurveSet):
     def areas(self, horizon: float) -> tuple[Array, sparse.csr_array]:
         return self.function.areas(horizon)
 
-    def quantiles(self, levels: Array) -> list[Array]:
-        # Far beyond the data a confidence limit can turn back up, so look for the first crossing.
+    def _bracketing_times(self, levels: Array) -> Array:
+        """For each curve, times that double from far below its end to far beyond it."""
         unit = np.nan_to_num(self.end, nan=1.0)[:, None]
-        coarse = unit * 2.0 ** np.concatenate([[-200, -100, -60], np.arange(-40, 41)])
-        values, found = self.function.values(coarse), []
-        if (values[2][:, :1] <= 1 - levels).any():
+        times = unit * 2.0 ** np.concatenate([[-200, -100, -60], np.arange(-40, 41)])
+        _, _, lower, _ = self.function.values(times[:, :1])
+        if (lower <= 1 - levels).any():
             # A law for time itself has some of its lives below zero.
-            coarse = np.hstack([-coarse[:, ::-1], coarse])
-            values = self.function.values(coarse)
-        for which in (0, 2, 3):
-            reached = values[which][:, None, :] <= 1 - levels[:, None]
+            return np.hstack([-times[:, ::-1], times])
+        return times
+
+    def _estimate_and_limits(self, times: Array) -> tuple[Array, Array, Array]:
+        estimate, _, lower, upper = self.function.values(times)
+        return estimate, lower, upper
+
+    def quantiles(self, levels: Array) -> list[Array]:
+        coarse = self._bracketing_times(levels)
+        found = []
+        for line, values in enumerate(self._estimate_and_limits(coarse)):
+            # Far beyond the data a confidence limit can turn back up, so take the first crossing.
+            reached = values[:, None, :] <= 1 - levels[:, None]
             first = reached.argmax(axis=2)
             high = np.take_along_axis(coarse, first, axis=1)
             low = np.take_along_axis(coarse, np.maximum(first - 1, 0), axis=1)
+            # Bisection on the log of time.
             for _ in range(44):
                 middle = np.sign(high) * np.sqrt(np.abs(low * high))
-                below = self.function.values(middle)[which] <= 1 - levels
-                low, high = np.where(below, low, middle), np.where(below, middle, high)
+                below = self._estimate_and_limits(middle)[line] <= 1 - levels
+                low = np.where(below, low, middle)
+                high = np.where(below, middle, high)
             found.append(np.where(reached.any(axis=2), high, np.nan))
         return found
 
@@ -109,4 +122,5 @@ def quadrature(horizon: float) -> tuple[Array, Array]:
     edges = horizon * np.concatenate([[0], 2.0 ** np.arange(-40, -6, 0.5), np.arange(1, 65) / 64])
     nodes, weights = special.roots_legendre(6)
     half = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
+    times = edges[:-1, None] + half * (1 + nodes)
+    return times.ravel(), (half * weights).ravel()

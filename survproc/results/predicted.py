@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -108,12 +109,25 @@ class PredictedHazard(Errors):
         """The cumulative hazard at each point, and its standard error."""
 
 
+class _ErrorParts(NamedTuple):
+    """At each point, Var H = unit² (noise + Σ shared²), with one ``shared`` for each error of β."""
+
+    unit: Array
+    noise: Array
+    shared: Iterator[Array]
+
+
 @dataclass(frozen=True)
 class BaselineJumps(PredictedHazard):
     """Predicted jumps that are a row's score times those of an estimated baseline.
 
     They err for two uncorrelated reasons: the noise of each jump of the baseline, and the error
     of the coefficients, which moves all jumps together.
+
+    References
+    ----------
+    Tsiatis, A. A. (1981). A large sample study of Cox's regression model. Annals of Statistics 9,
+    93–108.
     """
 
     layout: Layout
@@ -140,42 +154,43 @@ class BaselineJumps(PredictedHazard):
         layout = Layout.from_state(fields.part("layout"), len(score), len(hazard))
         return layout, hazard, fields.floats("hazard_se", len(hazard)), score
 
-    def _parts(self) -> tuple[Array, Array, Iterator[Array]]:
-        """A unit for each point, and in that unit the variance of the noise and the shared errors."""
+    def _parts(self) -> _ErrorParts:
         layout = self.layout
+        curve = layout.points.owner[layout.real]
+        score = self.score[layout.row]
         # Squares are taken relative to each curve's largest score, lest they overflow.
-        curve, score = layout.points.owner[layout.real], self.score[layout.row]
         unit = np.full(len(layout.points), np.finfo(float).tiny)
         np.maximum.at(unit, curve, score)
         relative = score / unit[curve]
         noise = layout.accumulate((relative * self.hazard_se[layout.slot]) ** 2)
-        return (
-            unit[layout.points.owner],
-            noise,
-            (layout.accumulate(relative * s) for s in self.slopes()),
-        )
+        shared = (layout.accumulate(relative * slope) for slope in self.slopes())
+        return _ErrorParts(unit[layout.points.owner], noise, shared)
 
     def cumulative(self) -> tuple[Array, Array]:
-        (unit, noise, shared), layout = self._parts(), self.layout
+        layout = self.layout
+        unit, noise, shared = self._parts()
+        # H(t) = Σ score × dH₀, over the slots up to t.
         hazard = layout.accumulate(self.score[layout.row] * self.hazard[layout.slot])
         return hazard, unit * np.sqrt(noise + sum(error**2 for error in shared))
 
     def paths(self, curve: int, points: Array) -> Array:
         unit, noise, shared = self._parts()
-        return unit[points] * np.vstack(
-            [brownian_paths(noise[points]), *(e[points] for e in shared)]
-        )
+        sources = [brownian_paths(noise[points]), *(error[points] for error in shared)]
+        return unit[points] * np.vstack(sources)
 
     def loadings(self, coefficients: Array) -> sparse.csr_array:
-        layout, count = self.layout, len(self.layout.points)
+        layout = self.layout
+        count = len(layout.points)
         curve = layout.points.owner[layout.real]
         weights = coefficients[layout.real] * self.score[layout.row]
         # Side by side: a column for each slot of the baseline, then one for each error of β.
         shared = np.reshape([scatter(curve, count, weights, s) for s in self.slopes()], (-1, count))
         errors, curves = np.indices(shared.shape).reshape(2, -1)
         values = np.append(weights * self.hazard_se[layout.slot], shared)
-        places = np.append(curve, curves), np.append(layout.slot, len(self.hazard) + errors)
-        return sparse.csr_array((values, places), shape=(count, len(self.hazard) + len(shared)))
+        rows = np.append(curve, curves)
+        columns = np.append(layout.slot, len(self.hazard) + errors)
+        shape = count, len(self.hazard) + len(shared)
+        return sparse.csr_array((values, (rows, columns)), shape=shape)
 
 
 def predicted_curves(

@@ -3,6 +3,14 @@
 The rate at t is a weighted sum of the curve's jumps. Near an end of follow-up the Epanechnikov
 kernel is multiplied by the straight line that restores its first two moments, so a linear rate is
 estimated without bias right up to the boundary.
+
+References
+----------
+Ramlau-Hansen, H. (1983). Smoothing counting process intensities by means of kernel functions. Annals
+of Statistics 11, 453–466.
+
+Jones, M. C. (1993). Simple boundary correction for kernel density estimation. Statistics and
+Computing 3, 135–146.
 """
 
 from dataclasses import dataclass, replace
@@ -35,33 +43,39 @@ def kernel(
 ) -> Array:
     """The weight of a jump at ``time`` in the rate at ``at``, for follow-up on [low, high]."""
     u = (time - at) / bandwidth
-    a, b = np.maximum((low - at) / bandwidth, -1.0), np.minimum((high - at) / bandwidth, 1.0)
+    # mₖ = ∫ uᵏ K(u) du over the part [a, b] of the kernel K(u) = ¾ (1 − u²) within follow-up.
+    a = np.maximum((low - at) / bandwidth, -1.0)
+    b = np.minimum((high - at) / bandwidth, 1.0)
     m0, m1, m2 = (
         0.75 * ((b**j - a**j) / j - (b ** (j + 2) - a ** (j + 2)) / (j + 2)) for j in (1, 2, 3)
     )
     inside = (np.abs(u) < 1) & (time >= low) & (time <= high)
+    # K(u) (m₂ − m₁u) / (h (m₀m₂ − m₁²))
     return 0.75 * (1 - u**2) * inside * (m2 - m1 * u) * ratio(1.0, bandwidth * (m0 * m2 - m1**2))
 
 
 def choose_bandwidth(time: Array, jumps: Array, variance: Array, low: float, high: float) -> float:
     """Least-squares cross-validation on binned jumps, weighted towards the well-estimated times."""
     edges = np.linspace(low, high, _BINS + 1)
-    centres, width = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
+    centres = (edges[1:] + edges[:-1]) / 2
+    width = edges[1] - edges[0]
     inside = (time >= low) & (time <= high)
     bins = np.minimum(((time[inside] - low) / width).astype(np.intp), _BINS - 1)
-    rate, noise = (scatter(bins, _BINS, values[inside]) for values in (jumps, variance))
+    binned = scatter(bins, _BINS, jumps[inside])
+    noise = scatter(bins, _BINS, variance[inside])
     # The share of events still to come stands in for the size of the risk set.
     time_weight = np.cumsum(np.bincount(bins, minlength=_BINS)[::-1])[::-1]
-    narrowest = min(
-        max(0.025 * (high - low), 2 * np.median(np.diff(time, prepend=low))), (high - low) / 2
-    )
-    candidates, errors = np.geomspace(narrowest, (high - low) / 2, 16), []
+    widest = (high - low) / 2
+    typical_gap = np.median(np.diff(time, prepend=low))
+    narrowest = min(max(0.025 * (high - low), 2 * typical_gap), widest)
+    candidates = np.geomspace(narrowest, widest, 16)
+    errors = []
     for bandwidth in candidates:
         weights = kernel(centres, centres[:, None], bandwidth, low, high)
-        smooth = weights @ rate
-        errors.append(
-            time_weight @ (smooth**2 * width - 2 * (smooth * rate - np.diag(weights) * noise))
-        )
+        rate = weights @ binned
+        # ∫ λ̂² dt − 2 ∫ λ̂ dΛ̂, where each jump is left out of the rate at its own time.
+        cross = rate * binned - np.diag(weights) * noise
+        errors.append(time_weight @ (rate**2 * width - 2 * cross))
     return float(candidates[np.argmin(errors)])
 
 
@@ -80,24 +94,26 @@ class Smoother(CurveFunction):
 
     def _at(self, times: Array) -> tuple[Array, Array]:
         """The rate of each curve at its own one time."""
-        curves, points = self.curves, self.curves.points
+        curves = self.curves
+        points = curves.points
+        followed = (self.low <= times) & (times <= self.high)
         weights = np.zeros(points.size)
-        for curve, at in enumerate(times):
-            run, reach = points[curve], self.bandwidth[curve]
-            if self.low[curve] <= at <= self.high[curve]:
-                near = slice(
-                    *(run.start + np.searchsorted(curves.time[run], [at - reach, at + reach]))
-                )
-                weights[near] = kernel(
-                    curves.time[near], at, reach, self.low[curve], self.high[curve]
-                )
-        known = np.where((self.low <= times) & (times <= self.high), 1.0, np.nan)
+        for curve in np.flatnonzero(followed).tolist():
+            at = times[curve]
+            reach = self.bandwidth[curve]
+            run = points[curve]
+            first, last = run.start + np.searchsorted(curves.time[run], [at - reach, at + reach])
+            near = curves.time[first:last]
+            weights[first:last] = kernel(near, at, reach, self.low[curve], self.high[curve])
         rate = scatter(points.owner, len(points), weights, self.jumps)
-        return rate * known, row_norms(curves.require_errors().loadings(weights)) * known
+        se = row_norms(curves.require_errors().loadings(weights))
+        return np.where(followed, rate, np.nan), np.where(followed, se, np.nan)
 
     def values(self, times: Array) -> tuple[Array, ...]:
-        pairs = np.reshape([self._at(column) for column in times.T], (-1, 2, len(times)))
-        estimate, se = pairs.transpose(1, 2, 0)
+        estimate = np.empty(times.shape)
+        se = np.empty(times.shape)
+        for j, column in enumerate(times.T):
+            estimate[:, j], se[:, j] = self._at(column)
         z = normal_quantile(self.curves.alpha)
         if self.shape == "signed":
             return estimate, se, *limits(estimate, se, z, "signed", "plain")
@@ -134,51 +150,63 @@ class Smoother(CurveFunction):
         return cls(curves, fields.floats("jumps", curves.points.size), low, high, bandwidth, shape)
 
 
+def _first_entry(curves: CurveSet, curve: int, time: Array) -> float:
+    if curves.followup is not None:
+        return curves.followup.first_entry(curve)
+    # Without entry times, a late first event is taken to mean that follow-up began late.
+    early_gap = np.mean(np.diff(time[:11]))
+    return max(0.0, time[0] - 5 * early_gap)
+
+
+def _before_thinning(time: Array, variance: Array, end: float) -> float:
+    """The last time before the jumps turn erratic in the later half; ``end`` if they never do."""
+    local_se = np.convolve(np.sqrt(variance), np.ones(5) / 5)[: len(time)]
+    erratic = local_se > _THIN_RISK_SET * np.median(local_se)
+    thin = np.flatnonzero(erratic & (time > np.median(time)))
+    return time[thin[0] - 1] if len(thin) else end
+
+
 def smoothed(curves: CurveSet, bandwidth: Times | None) -> CurveSet:
     if curves.smooth:
         raise DataError("These curves are smooth already.")
-    points, followup = curves.points, curves.followup
+    points = curves.points
+    signed = curves.shape == "signed"
     if bandwidth is not None:
         bandwidth = one_number("bandwidth", bandwidth, curves.time_unit)
         if not 0 < bandwidth < np.inf:
             raise DataError(f"The bandwidth must be a positive length of time, not {bandwidth:g}.")
     hazard, se = curves.hazard_scale()
     with np.errstate(invalid="ignore"):
-        jumps, variance = (v - points.previous(v, 0.0) for v in (hazard, se**2))
+        jumps = hazard - points.previous(hazard, 0.0)
+        variance = se**2 - points.previous(se**2, 0.0)
     usable = np.isfinite(jumps) & (jumps != 0)
     jumps = np.where(usable, jumps, 0.0)
-    if not isinstance(curves.errors, IndependentJumps) and curves.shape == "signed":
+    if signed and not isinstance(curves.errors, IndependentJumps):
         variance = jumps**2
 
-    settings = np.full((4, len(points)), np.nan)
+    # A curve with fewer than two jumps keeps NaN in all four.
+    low, high, last_shown, widths = np.full((4, len(points)), np.nan)
     for curve in range(len(points)):
         at = points[curve].start + np.flatnonzero(usable[points[curve]])
         if len(at) < 2:
             continue
-        time, spread = curves.time[at], np.abs(variance[at])
-        # Without entry times, a late first event is taken to mean that follow-up began late.
-        low = max(0.0, time[0] - 5 * np.mean(np.diff(time[:11])))
-        if followup is not None:
-            low = followup.first_entry(curve)
-        high = curves.end[curve]
-        if bandwidth is None and curves.shape == "signed":
-            local = np.convolve(np.sqrt(spread), np.ones(5) / 5)[: len(at)]
-            thin = np.flatnonzero(
-                (local > _THIN_RISK_SET * np.median(local)) & (time > np.median(time))
-            )
-            high = time[thin[0] - 1] if len(thin) else high
-        shown = min(high, time[-1 - min(3, len(time) // 10)])
-        settings[:, curve] = (
-            low,
-            high,
-            shown,
-            bandwidth or choose_bandwidth(time, jumps[at], spread, low, high),
+        time = curves.time[at]
+        noise = np.abs(variance[at])
+        low[curve] = _first_entry(curves, curve, time)
+        high[curve] = curves.end[curve]
+        if bandwidth is None and signed:
+            high[curve] = _before_thinning(time, noise, high[curve])
+        # The last few jumps come from too few subjects to be worth drawing.
+        hidden = min(3, len(time) // 10)
+        last_shown[curve] = min(high[curve], time[-1 - hidden])
+        widths[curve] = bandwidth or choose_bandwidth(
+            time, jumps[at], noise, low[curve], high[curve]
         )
-    if np.isnan(settings).all():
+    if np.isnan(low).all():
         raise DataError("Smoothing needs at least two event times.")
-    low, high, last_shown, widths = settings
-    kind: Kind = "signed" if curves.shape == "signed" else "positive"
-    quantity = {"signed": "Effect on the hazard", "positive": "Hazard"}[kind]
+
+    kind: Kind = "signed" if signed else "positive"
+    quantity = "Effect on the hazard" if signed else "Hazard"
     shown = ", ".join(f"{width:.4g}" for width in widths[:10])
     return ContinuousSet.on_grid(
         Smoother(curves, jumps, low, high, widths, kind),
@@ -186,7 +214,7 @@ def smoothed(curves: CurveSet, bandwidth: Times | None) -> CurveSet:
         low,
         last_shown,
         alpha=curves.alpha,
-        conf_type="plain" if kind == "signed" else "log",
+        conf_type="plain" if signed else "log",
         title=f"Smoothed {quantity.lower()}",
         quantity=quantity,
         shape=kind,

@@ -211,40 +211,81 @@ def arrange(sample: Sample, constant: tuple[str, ...]) -> tuple[Columns, Pieces]
     return columns, Pieces.of_rows(sample, columns.with_offset(basis.x, sample.offset))
 
 
-def with_precisions(pieces: Pieces, columns: Columns) -> Pieces:
-    """Cut the rows into time blocks, and weight each by its hazard as fitted to earlier ones."""
-    grid, width = pieces.grid, columns.p + columns.q
+def _cut_into_blocks(pieces: Pieces, width: int) -> tuple[Pieces, Array, int]:
+    """Cut rows where blocks of about equal events meet. Also each piece's block, and their number."""
+    grid = pieces.grid
     events = np.bincount(grid.stop, pieces.weights * pieces.event, len(grid.times))
     count = int(np.clip(events.sum() // (_EVENTS_PER_TERM * width), 1, _TIME_BLOCKS))
     event_ranks = np.flatnonzero(events)
-    cuts = event_ranks[grid_points(events[event_ranks], count)][:-1] + 1
     # Rank 0 is a new point for the origin, so that rows with no start can be cut too.
-    times, stop = np.append(0.0, grid.times), grid.stop + 1
+    times = np.append(0.0, grid.times)
+    cuts = event_ranks[grid_points(events[event_ranks], count)][:-1] + 1
+    stop = grid.stop + 1
     start = np.zeros_like(stop) if grid.start is None else grid.start + 1
-    row, block = expand_ranges(
-        np.searchsorted(cuts, start, "right"), np.searchsorted(cuts, stop) + 1
-    )
-    edges = np.concatenate([[0], cuts, [len(times)]])
-    begin, end = np.maximum(start[row], edges[block]), np.minimum(stop[row], edges[block + 1])
-    event, u, weights = pieces.event[row] & (end == stop[row]), pieces.u[row], pieces.weights[row]
 
-    length, precision = times[end] - times[begin], np.ones(len(row))
-    known = u[:, width] if columns.has_offset else np.zeros(len(row))
-    normal, moments, crude = np.zeros((width, width)), np.zeros(width), np.zeros(2)
-    for number in range(len(cuts) + 1):
+    first_block = np.searchsorted(cuts, start, "right")
+    last_block = np.searchsorted(cuts, stop)
+    row, block = expand_ranges(first_block, last_block + 1)
+    edges = np.concatenate([[0], cuts, [len(times)]])
+    begin = np.maximum(start[row], edges[block])
+    end = np.minimum(stop[row], edges[block + 1])
+    cut = Pieces(
+        row=row,
+        grid=TimeGrid(times, begin, end),
+        event=pieces.event[row] & (end == stop[row]),
+        u=pieces.u[row],
+        weights=pieces.weights[row],
+        precision=np.ones(len(row)),
+    )
+    return cut, block, len(cuts) + 1
+
+
+def with_precisions(pieces: Pieces, columns: Columns) -> Pieces:
+    """Cut the rows into time blocks, and weight each by its hazard as fitted to earlier ones.
+
+    That fit has constant effects b, and solves (Σ v x x' Δt) b = Σ v x (ΔN − offset Δt), where v is
+    a piece's weight in its own block. As it uses only the past, the weights are predictable.
+
+    References
+    ----------
+    Huffer, F. W. and McKeague, I. W. (1991). Weighted least squares estimation for Aalen's additive
+    risk model. Journal of the American Statistical Association 86, 114–129.
+    """
+    width = columns.p + columns.q
+    pieces, block, n_blocks = _cut_into_blocks(pieces, width)
+    grid = pieces.grid
+    lengths = grid.times[grid.stop] - grid.times[grid.start]
+    offsets = pieces.u[:, width] if columns.has_offset else np.zeros(len(block))
+    precision = np.ones(len(block))
+
+    # Sums over the earlier blocks, which fade by _MEMORY at each step.
+    normal = np.zeros((width, width))
+    moments = np.zeros(width)
+    past_events = 0.0
+    past_exposure = 0.0
+    for number in range(n_blocks):
         now = np.flatnonzero(block == number)
-        x, totals = (
-            u[now, :width],
-            np.array([weights[now] @ event[now], weights[now] @ length[now]]),
-        )
-        past = crude if crude.all() else totals
-        average = past[0] / past[1] if past.all() else 1.0
-        hazard = np.full(len(now), average)
-        if crude.all():
-            hazard = x @ np.linalg.lstsq(normal, moments, rcond=1e-10)[0] + known[now]
+        x = pieces.u[now, :width]
+        weights = pieces.weights[now]
+        event = pieces.event[now]
+        length = lengths[now]
+        offset = offsets[now]
+        events = weights @ event
+        exposure = weights @ length
+
+        if past_events and past_exposure:
+            average = past_events / past_exposure
+            effects, *_ = np.linalg.lstsq(normal, moments, rcond=1e-10)
+            hazard = x @ effects + offset
+        else:
+            # With no past, all pieces are weighted alike.
+            average = events / exposure if events and exposure else 1.0
+            hazard = np.full(len(now), average)
         precision[now] = 1 / np.maximum(hazard, _HAZARD_FLOOR * average)
-        time_weight = weights[now] * precision[now] * average
-        normal = _MEMORY * normal + gram(x, time_weight * length[now])
-        moments = _MEMORY * moments + (time_weight * (event[now] - known[now] * length[now])) @ x
-        crude = _MEMORY * crude + totals
-    return Pieces(row, TimeGrid(times, begin, end), event, u, weights, precision)
+
+        v = weights * precision[now] * average
+        normal = _MEMORY * normal + gram(x, v * length)
+        moments = _MEMORY * moments + (v * (event - offset * length)) @ x
+        past_events = _MEMORY * past_events + events
+        past_exposure = _MEMORY * past_exposure + exposure
+    return replace(pieces, precision=precision)

@@ -1,4 +1,9 @@
-"""Sample a posterior: check the priors, start the chains and run them."""
+"""Sample a posterior: check the priors, start the chains and run them.
+
+References
+----------
+Ibrahim, J. G., Chen, M.-H. and Sinha, D. (2001). Bayesian Survival Analysis. Springer.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,7 +26,8 @@ from survproc.models.aft.sampler import run_chains
 from survproc.results.estimates import Estimates, Specification
 from survproc.results.notes import marked_names, redundancy_note, report
 
-_MAX_R_HAT, _MIN_EFFECTIVE = 1.02, 400
+_MAX_R_HAT = 1.02
+_MIN_EFFECTIVE = 400
 
 
 def _checked_priors(priors: Mapping[str, Prior] | None) -> Mapping[str, Prior]:
@@ -48,26 +54,25 @@ def _positions(priors: Mapping[str, Prior], scaled: ScaledLikelihood) -> dict[in
 
 def _require_proper(scaled: ScaledLikelihood, priors: Mapping[str, Prior], piecewise: bool) -> None:
     """Refuse if some parameter with a flat prior still runs away once the others have theirs."""
-    model, (precision, moment) = (
-        scaled.likelihood,
-        normal_priors(scaled, _positions(priors, scaled)),
-    )
-    if model.family.shape_name:
+    likelihood = scaled.likelihood
+    precision, moment = normal_priors(scaled, _positions(priors, scaled))
+    if likelihood.family.shape_name:
         precision[-1, -1] += 1
 
     def penalised(theta: Array) -> Derivatives:
-        loglik, score, information = model(theta)
+        # A normal prior adds θ'm − θ'Pθ / 2, whose gradient is m − Pθ.
+        loglik, score, information = likelihood(theta)
         pull = moment - precision @ theta
-        return Derivatives(
-            loglik + theta @ (moment + pull) / 2, score + pull, information + precision
-        )
+        log_prior = theta @ (moment + pull) / 2
+        return Derivatives(loglik + log_prior, score + pull, information + precision)
 
-    moving = search(penalised, model, np.zeros(len(moment))).moving
-    # A piecewise baseline replaces the intercept and scale of the Weibull fit that starts it.
-    exempt = {*priors, model.family.shape_name, *(("Intercept", "log_scale") if piecewise else ())}
-    loose = [
-        n for n in np.array(scaled.names, dtype=object)[scaled.estimable][moving] if n not in exempt
-    ]
+    moving = search(penalised, likelihood, np.zeros(len(moment))).moving
+    exempt = {*priors, likelihood.family.shape_name}
+    if piecewise:
+        # A piecewise baseline replaces the intercept and scale of the Weibull fit that starts it.
+        exempt |= {"Intercept", "log_scale"}
+    running_away = np.array(scaled.names, dtype=object)[scaled.estimable][moving]
+    loose = [name for name in running_away if name not in exempt]
     # The search has centred covariates, so its intercept runs along with any slope.
     loose = [name for name in loose if name != "Intercept"] or loose
     if loose:
@@ -78,33 +83,40 @@ def _require_proper(scaled: ScaledLikelihood, priors: Mapping[str, Prior], piece
 
 
 def _describe(prior: Prior) -> str:
-    settings = [
-        *map(str, getattr(prior, "args", ())),
-        *(f"{k}={v}" for k, v in getattr(prior, "kwds", {}).items()),
-    ]
-    return f"{getattr(getattr(prior, 'dist', None), 'name', 'custom')}({', '.join(settings)})"
+    """A prior as it would be typed, such as norm(0, scale=2)."""
+    family = getattr(getattr(prior, "dist", None), "name", "custom")
+    positional = [str(value) for value in getattr(prior, "args", ())]
+    named = [f"{name}={value}" for name, value in getattr(prior, "kwds", {}).items()]
+    return f"{family}({', '.join(positional + named)})"
+
+
+def _describe_all(posterior: Posterior) -> tuple[str, ...]:
+    names = posterior.scaled.names
+    stated = {names[j]: _describe(prior) for j, prior in posterior.priors.items()}
+    stated |= posterior.default_priors()
+    rest = "otherwise flat" if stated else "flat"
+    return *(f"{name} {prior}" for name, prior in stated.items()), rest
 
 
 def _set_up(
     sample: Sample, dist: str, priors: Mapping[str, Prior], pieces: int | None
 ) -> tuple[Posterior, Array, Array]:
     """The posterior, and a mode and covariance of the likelihood from which to start."""
-    scaled = set_up(sample, FAMILIES["weibull" if dist == "piecewise" else dist])
+    piecewise = dist == "piecewise"
+    scaled = set_up(sample, FAMILIES["weibull" if piecewise else dist])
     found = estimate(scaled.likelihood)
     if not found.converged:
-        _require_proper(scaled, priors, dist == "piecewise")
-    mode, cov = found.params, positive_inverse(found.information)
-    if dist == "piecewise":
+        _require_proper(scaled, priors, piecewise)
+    if piecewise:
         scaled, mode, cov = piecewise_problem(sample, scaled, found, pieces)
+    else:
+        mode = found.params
+        cov = positive_inverse(found.information)
     if not found.converged:
-        mode, cov = (
-            np.where(
-                np.arange(len(mode)) < scaled.likelihood.linear,
-                0.0,
-                mode.clip(-30, 30) * (dist == "piecewise"),
-            ),
-            np.eye(len(mode)) / 9,
-        )
+        # There is no mode, so the chains start near zero; only piecewise rates keep their values.
+        mode = mode.clip(-30, 30) if piecewise else np.zeros(len(mode))
+        mode[: scaled.likelihood.linear] = 0.0
+        cov = np.eye(len(mode)) / 9
     for name in priors.keys() - scaled.names:
         raise DataError(
             f"priors= names {name!r}, but the parameters are {listing(scaled.names, 20)}."
@@ -118,6 +130,18 @@ def mixing_figures(chains: Array, estimable: Array) -> Array:
     for j in np.flatnonzero(estimable & (np.ptp(chains, axis=(0, 1)) > 0)):
         figures[:, j] = r_hat(chains[..., j]), effective_size(chains[..., j])
     return figures
+
+
+def _mixing_note(chains: Array, scaled: ScaledLikelihood) -> str | None:
+    rhat, ess = mixing_figures(chains, scaled.estimable)
+    poor = scaled.estimable & ((rhat > _MAX_R_HAT) | (ess < _MIN_EFFECTIVE))
+    if not poor.any():
+        return None
+    return (
+        f"{marked_names(scaled.names, poor)}: the chains have not mixed (R-hat up to "
+        f"{np.nanmax(rhat):.3f}, effective sample size down to {np.nanmin(ess):.0f}). Raise draws "
+        "and warmup, or give tighter priors."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -162,32 +186,19 @@ def sample_posterior(
     check_count("chains", count, max(2 * len(mode), 4))
     scaled = posterior.scaled
     walkers = posterior.initial(mode, cov, count, rng)
-    chains = scaled.original(
-        run_chains(posterior, walkers, specification.warmup, specification.draws, rng, progress)
+    walked = run_chains(
+        posterior, walkers, specification.warmup, specification.draws, rng, progress
     )
+    chains = scaled.original(walked)
 
-    rhat, ess = mixing_figures(chains, scaled.estimable)
-    poor = scaled.estimable & ((rhat > _MAX_R_HAT) | (ess < _MIN_EFFECTIVE))
-    mixing = None
-    if poor.any():
-        mixing = (
-            f"{marked_names(scaled.names, poor)}: the chains have not mixed (R-hat up to "
-            f"{np.nanmax(rhat):.3f}, effective sample size down to {np.nanmin(ess):.0f}). Raise draws "
-            "and warmup, or give tighter priors."
-        )
+    mixing = _mixing_note(chains, scaled)
     flat = chains.reshape(-1, len(scaled.names))
     estimates = Estimates(
         names=scaled.names,
         params=flat.mean(axis=0),
         cov=np.atleast_2d(np.cov(flat.T)),
         estimable=scaled.estimable,
-        converged=not poor.any(),
+        converged=mixing is None,
         notes=report(redundancy_note(scaled.names, scaled.estimable), mixing),
     )
-    stated = {scaled.names[j]: _describe(prior) for j, prior in posterior.priors.items()}
-    stated |= posterior.default_priors()
-    described = (
-        *(f"{name} {prior}" for name, prior in stated.items()),
-        "otherwise flat" if stated else "flat",
-    )
-    return estimates, Sampled(scaled.likelihood.family, chains, described)
+    return estimates, Sampled(scaled.likelihood.family, chains, _describe_all(posterior))

@@ -2,6 +2,14 @@
 
 The means come from the Kaplan–Meier curve of the residuals, so the update is a discontinuous
 function of the coefficients and can go round a cycle for ever. Its average is then the estimate.
+`literal_step` in tests/models/aft/test_semiparametric.py makes one update row by row.
+
+References
+----------
+Buckley, J. and James, I. (1979). Linear regression with censored data. Biometrika 66, 429–436.
+
+Jin, Z., Lin, D. Y. and Ying, Z. (2006). On least-squares regression with censored data. Biometrika
+93, 147–161.
 """
 
 from dataclasses import dataclass, replace
@@ -26,7 +34,8 @@ def impute(residuals: Array, event: Array, weights: Array) -> Array:
     """Replace censored residuals by their conditional means; each row is a separate sample."""
     # The nudge puts events before censorings that tie with them but for rounding.
     order = np.argsort(residuals + 1e-10 * ~event, axis=1)
-    ordered, weights = (np.take_along_axis(v, order, axis=1) for v in (residuals, weights))
+    ordered = np.take_along_axis(residuals, order, axis=1)
+    weights = np.take_along_axis(weights, order, axis=1)
     at_risk = np.cumsum(weights[:, ::-1], axis=1)[:, ::-1]
     survival = product_limit(event[order] * weights / at_risk)
     areas = survival * np.diff(ordered, axis=1, append=ordered[:, -1:])
@@ -41,12 +50,17 @@ class _Update:
     """One step of the iteration for several sets of weights at once."""
 
     def __init__(self, x: Array, y: Array, event: Array, weights: Array) -> None:
-        self.x, self.y, self.event, self.weights = x, y, event, weights
+        self.x = x
+        self.y = y
+        self.event = event
+        self.weights = weights
         self.inverse = np.linalg.pinv(np.array([(x.T * w) @ x for w in weights]), hermitian=True)
 
     def __call__(self, beta: Array, which: Array | slice = slice(None)) -> Array:
         weights = self.weights[which]
-        moments = (weights * impute(self.y - beta @ self.x.T, self.event, weights)) @ self.x
+        residuals = impute(self.y - beta @ self.x.T, self.event, weights)
+        # β + (X'WX)⁻¹ X'W ê
+        moments = (weights * residuals) @ self.x
         return beta + np.einsum("dij,dj->di", self.inverse[which], moments)
 
 
@@ -55,6 +69,7 @@ def _iterate(update: _Update, start: Array) -> tuple[Array, int]:
     history = np.tile(start, (_MAX_ITER + 1, 1))
     for step in range(1, _MAX_ITER + 1):
         history[step] = update(history[step - 1 : step])[0]
+        # The distance to each earlier value, the latest first.
         gaps = np.abs(history[:step] - history[step]).max(axis=1)[::-1]
         if gaps.min() < 1e-11:
             cycle = history[step - np.argmax(gaps < 1e-11) : step + 1]
@@ -71,16 +86,21 @@ def _random_weights(sample: Sample, robust: bool, draws: int, rng: np.random.Gen
 
 
 def _resampled(x: Array, y: Array, event: Array, weights: Array, start: Array) -> Array:
-    update, beta = _Update(x, y, event, weights), np.tile(start, (len(weights), 1))
-    active, previous = np.arange(len(weights)), np.zeros_like(beta)
+    """The estimate under each row of weights."""
+    update = _Update(x, y, event, weights)
+    beta = np.tile(start, (len(weights), 1))
+    active = np.arange(len(weights))
+    previous = np.zeros_like(beta)
     tolerance = None
     for _ in range(100):
         step = update(beta[active], active) - beta[active]
         # A step that turns back has reached its cycle, whose middle is near enough.
         turned = (step * previous[active]).sum(axis=1) < 0
         beta[active] += step * np.where(turned, 0.5, 1.0)[:, None]
-        previous[active], size = step, np.abs(step).max(axis=1)
-        tolerance = 3e-3 * size.mean() if tolerance is None else tolerance
+        previous[active] = step
+        size = np.abs(step).max(axis=1)
+        if tolerance is None:
+            tolerance = 3e-3 * size.mean()
         active = active[~turned & (size > tolerance)]
         if len(active) == 0:
             break
@@ -147,8 +167,10 @@ def fit_buckley_james(sample: Sample, robust: bool, resampling: Resampling) -> R
         redundancy_note(names, estimable), infinite, f"{cycling} Try sp.rank_aft." if wide else None
     )
     if cycling and not wide:
+        # Noted, but not worth a warning.
         notes += (cycling,)
 
+    # Undo the scaling of the slopes, and the centring, which moved the intercept.
     to_standard = start.slopes.to_standard
     back = np.column_stack([np.zeros(len(names)), to_standard])
     back[0] = np.append(1.0, -start.slopes.centres @ to_standard)
@@ -160,6 +182,5 @@ def fit_buckley_james(sample: Sample, robust: bool, resampling: Resampling) -> R
         converged=not (infinite or wide),
         notes=notes,
     )
-    return RankEstimate(
-        estimates, replace(start.slopes, beta=beta[1:], cov=cov[1:, 1:]), start.equations, length
-    )
+    slopes = replace(start.slopes, beta=beta[1:], cov=cov[1:, 1:])
+    return RankEstimate(estimates, slopes, start.equations, length)

@@ -39,10 +39,13 @@ class DistributionFit(AcceleratedFit):
         *,
         positive: bool = True,
     ) -> tuple[NewRows, tuple[Array, ...]]:
+        """The coded rows, and the function's values for each of them at each key."""
         rows = self._new_rows(new)
-        return rows, self._model.predict(
-            rows, function, keys, self._given(given, rows), intervals=intervals, positive=positive
+        survived = self._given(given, rows)
+        values = self._model.predict(
+            rows, function, keys, survived, intervals=intervals, positive=positive
         )
+        return rows, values
 
     @lazy_on_dask
     def predict_survival(
@@ -54,17 +57,18 @@ class DistributionFit(AcceleratedFit):
         """
         rows = self._new_rows(new)
         times = self._times(times)
-        return time_frame(
-            rows, self._model.predict_survival(rows, times, self._given(given, rows)), times
-        )
+        survival = self._model.predict_survival(rows, times, self._given(given, rows))
+        return time_frame(rows, survival, times)
 
     def predict_hazard(
         self, new: TableLike, times: Times, *, intervals: bool = False
     ) -> pd.DataFrame:
         """The hazard: one column per time, or with ``intervals`` a row for each row and time."""
         times = self._times(times)
-        found = self._predict(new, lambda lives, at, _: lives.hazard(at), times, None, intervals)
-        return prediction_table(*found, "time", times, scalar=False)
+        rows, values = self._predict(
+            new, lambda lives, at, _: lives.hazard(at), times, None, intervals
+        )
+        return prediction_table(rows, values, "time", times, scalar=False)
 
     @lazy_on_dask
     def predict_quantile(
@@ -95,26 +99,30 @@ class DistributionFit(AcceleratedFit):
         """
         levels = probabilities("probability", probability)
         positive = self._model.family.log_time
-        found = self._predict(new, Lives.quantile, levels, given, intervals, positive=positive)
-        return prediction_table(*found, "probability", levels, scalar=np.ndim(probability) == 0)
+        rows, values = self._predict(
+            new, Lives.quantile, levels, given, intervals, positive=positive
+        )
+        return prediction_table(
+            rows, values, "probability", levels, scalar=np.ndim(probability) == 0
+        )
 
     def predict_mean(self, new: TableLike, *, intervals: bool = False) -> pd.Series | pd.DataFrame:
         """The mean life; infinite where the tail is too heavy to have one."""
         positive = self._model.family.log_time
-        found = self._predict(
+        rows, values = self._predict(
             new, lambda lives, *_: lives.mean(), np.zeros(1), None, intervals, positive=positive
         )
-        return prediction_table(*found, "", None, scalar=True)
+        return prediction_table(rows, values, "", None, scalar=True)
 
     def predict_remaining_life(
         self, new: TableLike, given: Times, *, intervals: bool = False
     ) -> pd.Series | pd.DataFrame:
         """The mean further life of those who survive to ``given``, one time or one per row."""
-        self._times(given, "given")
-        found = self._predict(
+        self._times(given, "given")  # refuses None, which elsewhere means no condition
+        rows, values = self._predict(
             new, lambda lives, _, at: lives.remaining_life(at), np.zeros(1), given, intervals
         )
-        return prediction_table(*found, "", None, scalar=True)
+        return prediction_table(rows, values, "", None, scalar=True)
 
     def plot_life_stress(
         self,
@@ -137,22 +145,18 @@ class DistributionFit(AcceleratedFit):
         """
         from survproc.plotting.stress import life_against_stress
 
-        observed, grid = column_grid(self._model.sample, column)
+        sample = self._model.sample
+        log_time = self._model.family.log_time
+        observed, grid = column_grid(sample, column)
         use_level = None if use is None else number_list("use", use)[0]
         if use_level is not None:
             grid = np.linspace(min(grid[0], use_level), max(grid[-1], use_level), 201)
-        rows = typical_rows(self._model.sample, column, grid)
+        rows = typical_rows(sample, column, grid)
         lines = self.predict_quantile(rows, np.atleast_1d(probabilities), intervals=True)
         lines[column] = grid[lines.index]
-        lower, upper = self._model.sample.event_bounds(self._model.family.log_time)
-        ended = ~self._model.sample.continued | self._model.sample.response.event
+        lower, upper = sample.event_bounds(log_time)
+        ended = ~sample.continued | sample.response.event
         points = observed[ended], lower[ended], upper[ended]
         return life_against_stress(
-            lines,
-            column,
-            points,
-            use_level,
-            self._model.family.log_time,
-            self._model.sample.response.time_unit,
-            ax,
+            lines, column, points, use_level, log_time, sample.response.time_unit, ax
         )

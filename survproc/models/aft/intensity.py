@@ -2,11 +2,16 @@
 
 Ranks make a process a step function of the coefficients, so its slope is a secant across some
 standard errors.
+
+References
+----------
+Lin, D. Y., Wei, L. J. and Ying, Z. (1998). Accelerated failure time models for counting processes.
+Biometrika 85, 605–618.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,14 +24,13 @@ from survproc.results.intensity import Linearisation
 
 
 def pooled_intensity(aged: AgedRiskSets) -> ProportionalIntensity:
-    """Nelson–Aalen on the accelerated clock."""
+    """Nelson–Aalen on the accelerated clock, as a Cox model with no covariates."""
     sample = aged.equations.sample
-    model = PartialLikelihood.build(
+    likelihood = PartialLikelihood.build(
         aged.risk, sample.x[:, :0], sample.weights, np.zeros(len(sample)), efron=False
     )
-    return ProportionalIntensity(
-        RiskSetMoments(model, np.zeros(0)), sample.stratum, np.zeros((0, 0))
-    )
+    moments = RiskSetMoments(likelihood, np.zeros(0))
+    return ProportionalIntensity(moments, sample.stratum, np.zeros((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -61,19 +65,23 @@ class RankIntensity:
     def variance_steps(self, a: Array) -> Array | None:
         return None if len(self.beta) else self._pooled.variance_steps(a)
 
-    def linearise(self, a: Array, times: Array | None) -> Linearisation:
-        def process(beta: Array) -> Array:
-            aged = self.aged.equations.at(beta)
-            if times is None:
-                return (aged.equations.sample.weights * aged.residuals(np.ones(aged.risk.size))) @ a
-            moved = pooled_intensity(aged)
-            values = np.pad(np.subtract(*moved.counts(a)), ((1, 0), (0, 0)))
-            # The last time stands for the end of follow-up, wherever a change of β moves that.
-            reach = np.where(times < self.times[-1], times, np.inf)
-            return values[np.searchsorted(moved.times, reach, side="right")].ravel()
+    def _process(self, a: Array, times: Array | None, beta: Array) -> Array:
+        """W = Σ w a M at these times, or at the end, on the clock of other coefficients."""
+        aged = self.aged.equations.at(beta)
+        if times is None:
+            residuals = aged.residuals(np.ones(aged.risk.size))
+            return (aged.equations.sample.weights * residuals) @ a
+        moved = pooled_intensity(aged)
+        observed, expected = moved.counts(a)
+        from_zero = np.pad(observed - expected, ((1, 0), (0, 0)))
+        # The last time stands for the end of follow-up, wherever a change of β moves that.
+        reach = np.where(times < self.times[-1], times, np.inf)
+        return from_zero[np.searchsorted(moved.times, reach, side="right")].ravel()
 
-        known = self._pooled.linearise(a, times)
+    def linearise(self, a: Array, times: Array | None) -> Linearisation:
+        at_known_beta = self._pooled.linearise(a, times)
         if len(self.beta) == 0:
-            return known
-        slope = -secant_slope(process, self.beta, self.directions).T
-        return Linearisation(known.row, known.known, self.parameters(), slope)
+            return at_known_beta
+        # −∂W/∂β
+        slope = -secant_slope(partial(self._process, a, times), self.beta, self.directions).T
+        return Linearisation(at_known_beta.row, at_known_beta.known, self.parameters(), slope)
