@@ -4,7 +4,7 @@ All curves of a set lie end to end, so a million strata cost no Python loop.
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self, get_args
 
@@ -17,7 +17,7 @@ from survproc.engine.times import nudge_onto
 from survproc.errors import DataError
 from survproc.results.followup import FollowUp
 from survproc.results.intervals import CONF_TYPES, Kind, limits, normal_quantile
-from survproc.results.jumps import Errors
+from survproc.results.jumps import Errors, IndependentJumps
 from survproc.storage.state import Fields, Saveable, State, restore, state_of
 
 _PLATEAU = np.sqrt(np.finfo(float).eps)
@@ -133,7 +133,50 @@ class CurveSet(Saveable):
         with np.errstate(divide="ignore", invalid="ignore"):
             return -np.log(self.estimate), self.se / self.estimate
 
+    def without_censoring(self) -> tuple["CurveSet", Array]:
+        """Counted curves at their event times alone, and which points those are.
+
+        Each curve also keeps the point at which most are at risk, which sets the shape of a band.
+        """
+        counts = self.counts or {}
+        if self.followup is None or self.followup.totals_only or "events" not in counts:
+            return self, np.arange(len(self.time))
+        owner = self.points.owner
+        fullest = np.lexsort((counts["events"] == 0, -counts["at_risk"], owner))
+        is_kept = counts["events"] > 0
+        time = self.time.copy()
+        if self.followup.entries is None:
+            # With no delayed entry that is the first point, and as many are at risk at time zero.
+            first = self.points.offsets[:-1]
+            time[first[~is_kept[first]]] = 0.0
+            is_kept[first] = True
+        else:
+            is_kept[fullest[self.points.offsets[:-1]]] = True
+        kept = np.flatnonzero(is_kept)
+
+        points = Segments.from_codes(owner[kept], len(self.points))
+        errors = None
+        if isinstance(self.errors, IndependentJumps):
+            errors = IndependentJumps(points, self.errors.variance[kept])
+        limits = self.known_limits
+        shared = replace(
+            self,
+            points=points,
+            time=time[kept],
+            estimate=self.estimate[kept],
+            se=self.se[kept],
+            errors=errors,
+            counts={name: counts[name][kept] for name in ("at_risk", "events")},
+            followup=self.followup.without_rows(),
+            known_limits=None if limits is None else (limits[0][kept], limits[1][kept]),
+        )
+        return shared, kept
+
     def state(self, *, rows: bool) -> State:
+        curves = self if rows else self.without_censoring()[0]
+        return curves._fields(rows=rows)
+
+    def _fields(self, *, rows: bool) -> State:
         shareable = self.errors is not None and not self.errors.holds_rows
         limits = self.known_limits
         return {

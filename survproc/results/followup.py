@@ -7,6 +7,7 @@ import numpy as np
 from survproc.data.response import Response
 from survproc.engine.arrays import Array, scatter
 from survproc.engine.times import dense_ranks
+from survproc.errors import DataError
 from survproc.storage.state import Fields, State
 
 
@@ -63,6 +64,8 @@ class FollowUp:
     entries: Moves | None
     exits: Moves
     failures: Array
+    # As saved without rows: each group enters and leaves in one move.
+    totals_only: bool = False
 
     @classmethod
     def of_rows(
@@ -87,6 +90,11 @@ class FollowUp:
 
     def at_risk(self, times: Array) -> Array:
         """Y(t) = entered before t − left before t, shape (groups, times)."""
+        if self.totals_only:
+            raise DataError(
+                "This needs the rows behind the curves, which were saved with rows=False. "
+                "to_frame() has the numbers at risk at the event times."
+            )
         entries = self.entries or replace(self.exits, time=np.full(len(self.exits.time), -np.inf))
 
         def present(entering: Array, leaving: Array) -> Array:
@@ -98,12 +106,29 @@ class FollowUp:
         anyone = present(entries.counts, self.exits.counts) > 0
         return np.where(anyone, present(entries.weight, self.exits.weight), 0.0)
 
+    def without_rows(self) -> "FollowUp":
+        """Only each group's size, its events, and when its follow-up began."""
+        count = self.n_groups
+        began = np.zeros(count)
+        if self.entries is not None:
+            began[:] = np.inf
+            np.minimum.at(began, self.entries.group, self.entries.time)
+        weight = scatter(self.exits.group, count, self.exits.weight)
+        everyone = Moves(np.arange(count), began, weight, self.rows().astype(float))
+        entries = None if self.entries is None else everyone
+        return FollowUp(count, entries, everyone, self.total_events(), totals_only=True)
+
     def state(self) -> State:
         """Totals at each time, which no longer say who entered when."""
         exits, joined = self.exits.pooled()
         events = scatter(joined, len(exits.time), self.failures)
         entries = None if self.entries is None else self.entries.pooled()[0].state()
-        return {"entries": entries, "exits": exits.state(), "events": events}
+        return {
+            "entries": entries,
+            "exits": exits.state(),
+            "events": events,
+            "totals_only": self.totals_only,
+        }
 
     @classmethod
     def from_state(cls, fields: Fields, n_groups: int) -> "FollowUp":
@@ -111,4 +136,6 @@ class FollowUp:
             Moves.from_state(fields.part("entries"), n_groups) if fields.has("entries") else None
         )
         exits = Moves.from_state(fields.part("exits"), n_groups)
-        return cls(n_groups, entries, exits, fields.finite("events", len(exits.time), low=0))
+        events = fields.finite("events", len(exits.time), low=0)
+        totals_only = fields.has("totals_only") and fields.flag("totals_only")
+        return cls(n_groups, entries, exits, events, totals_only)

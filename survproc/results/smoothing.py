@@ -118,7 +118,7 @@ class Smoother(CurveFunction):
         curves = state_of(replace(self.curves, implied=None), rows=rows)
         return {
             "curves": curves,
-            "jumps": self.jumps,
+            "jumps": self.jumps if rows else self.jumps[self.curves.without_censoring()[1]],
             "low": self.low,
             "high": self.high,
             "bandwidth": self.bandwidth,

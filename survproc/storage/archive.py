@@ -106,4 +106,4 @@ def read(file: BinaryIO, name: str, max_bytes: int) -> State:
             from survproc.storage.format_1 import state_from_nodes
 
             return state_from_nodes(manifest["nodes"], array)
-        return Decoder(array).value(manifest["result"])
+        return Decoder(array, longest=size).value(manifest["result"])

@@ -45,7 +45,7 @@ def _zone(zone: object) -> str | datetime.timezone:
     if isinstance(zone, int | float):
         return datetime.timezone(datetime.timedelta(seconds=zone))
     # pandas would read a name such as "dateutil//some/file" as a path.
-    if not isinstance(zone, str) or not _ZONE.fullmatch(zone) or zone.startswith("dateutil"):
+    if not isinstance(zone, str) or not _ZONE.fullmatch(zone.removeprefix("dateutil/")):
         raise Damaged("a time zone has no proper name")
     return zone
 
@@ -95,13 +95,17 @@ def _frame(index: pd.Index, names: pd.Index, values: list[object]) -> pd.DataFra
 
 
 class Decoder:
-    """``content`` gives the bytes of a numbered array; ``objects`` are those of a pickle."""
+    """``content`` gives the bytes of a numbered array; ``objects`` are those of a pickle.
+
+    A range or an empty array takes no room in a file, so its length is held to ``longest``.
+    """
 
     def __init__(
-        self, content: Callable[[int], bytes | Array], objects: Sequence[object] = ()
+        self, content: Callable[[int], bytes | Array], objects: Sequence[object] = (), longest: int = 2**31
     ) -> None:
         self._content = content
         self._objects = objects
+        self._longest = longest
 
     def value(self, item: Json) -> Any:
         if isinstance(item, list):
@@ -112,6 +116,8 @@ class Decoder:
         return self._typed(parts) if TAG in parts else parts
 
     def _typed(self, parts: dict[str, Any]) -> object:
+        if any(length > self._longest for length in parts.get("shape", ())):
+            raise Damaged("an array has an impossible shape")
         match parts:
             case {"$": "array", "number": int(number), "dtype": str(dtype), "shape": list(shape)}:
                 return raw_array(self._content(number), dtype, shape, parts["order"])
@@ -148,7 +154,7 @@ class Decoder:
             case {"$": "series", "index": pd.Index() as index, "name": name, "values": values}:
                 return _column(values).set_axis(index).rename(name)
             case {"$": "range", "ends": [int(start), int(stop), int(step)], "name": name}:
-                if len(range(start, stop, step)) < 2**31:
+                if len(range(start, stop, step)) <= self._longest:
                     return pd.RangeIndex(start, stop, step, name=name)
             case {"$": "index", "name": name, "values": values, "freq": str() | None as freq}:
                 return _index(values, name, freq)

@@ -5,6 +5,7 @@ Whatever JSON lacks becomes an object whose "$" names its type. docs/saved-files
 
 import datetime
 import decimal
+import re
 import uuid
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -40,11 +41,13 @@ def _zone(zone: datetime.tzinfo) -> str | float | None:
     """The name of a time zone, or the seconds of a fixed one; None if it has neither."""
     if str(zone) == "UTC":
         return "UTC"
-    # The standard library, pytz and dateutil each keep the name in a place of their own.
     name = zone.key if isinstance(zone, ZoneInfo) else getattr(zone, "zone", None)
-    name = name or getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]
-    if name and not name.startswith("/"):
+    if name:
         return name
+    # A zone of dateutil tells its name only as part of a path, in its repr.
+    from_file = re.fullmatch(r"tzfile\('(.*zoneinfo/)?(\w[\w/+-]*)'\)", repr(zone))
+    if from_file:
+        return f"dateutil/{from_file[2]}"
     offset = zone.utcoffset(None)
     return None if offset is None else offset.total_seconds()
 
