@@ -80,6 +80,15 @@ class Form:
         fields.require(count and len(form.names) - count in fewer, "origin", "has the wrong length")
         return form
 
+    def require_representable(self, fields: Fields, theta: Array) -> None:
+        """Check loaded estimates: each is the log of a float, unless it is a location in time."""
+        limits = np.full(len(theta), np.log(np.finfo(float).max))
+        if self.dist in ("normal", "logistic", "extreme"):
+            limits[0] = 1e300
+        with np.errstate(all="ignore"):
+            free = self.origin + self.stretch * theta
+        fields.require((np.abs(free) < limits).all(), "theta", "is out of range")
+
     @property
     def title(self) -> str:
         return CATALOGUE[self.dist].title

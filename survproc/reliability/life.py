@@ -305,6 +305,9 @@ class LifeFit(Result, kind="life distribution"):
         fields.require(plain and source.tally.events, "data", "are not plain lives")
         form = Form.from_state(fields.part("form"))
         count = len(form.origin)
+        theta = fields.floats("theta", count)
+        if fields.flag("converged"):
+            form.require_representable(fields, theta)
         truncated = fields.has("right_truncation")
         return cls(
             dist=form.dist,
@@ -314,7 +317,7 @@ class LifeFit(Result, kind="life distribution"):
             converged=fields.flag("converged"),
             _source=source,
             _form=form,
-            _theta=fields.floats("theta", count),
+            _theta=theta,
             _cov=fields.floats("cov", count, count),
             _robust=fields.flag("robust"),
             _latest=fields.floats("right_truncation", source.tally.rows) if truncated else None,

@@ -17,7 +17,7 @@ from survproc.engine.times import nudge_onto
 from survproc.errors import DataError
 from survproc.results.followup import FollowUp
 from survproc.results.intervals import CONF_TYPES, Kind, limits, normal_quantile
-from survproc.results.jumps import Errors, IndependentJumps
+from survproc.results.jumps import Errors, IndependentJumps, OmittedJumps
 from survproc.storage.state import Fields, Saveable, State, restore, state_of
 
 _PLATEAU = np.sqrt(np.finfo(float).eps)
@@ -139,23 +139,23 @@ class CurveSet(Saveable):
         Each curve also keeps the point at which most are at risk, which sets the shape of a band.
         """
         counts = self.counts or {}
-        if self.followup is None or self.followup.totals_only or "events" not in counts:
+        if self.followup is None or self.followup.totals_only:
             return self, np.arange(len(self.time))
         owner = self.points.owner
-        fullest = np.lexsort((counts["events"] == 0, -counts["at_risk"], owner))
         is_kept = counts["events"] > 0
         time = self.time.copy()
+        first = self.points.offsets[:-1]
         if self.followup.entries is None:
             # With no delayed entry that is the first point, and as many are at risk at time zero.
-            first = self.points.offsets[:-1]
             time[first[~is_kept[first]]] = 0.0
             is_kept[first] = True
         else:
-            is_kept[fullest[self.points.offsets[:-1]]] = True
+            fullest_first = np.lexsort((~is_kept, -counts["at_risk"], owner))
+            is_kept[fullest_first[first]] = True
         kept = np.flatnonzero(is_kept)
 
         points = Segments.from_codes(owner[kept], len(self.points))
-        errors = None
+        errors: Errors | None = None if self.errors is None else OmittedJumps(points)
         if isinstance(self.errors, IndependentJumps):
             errors = IndependentJumps(points, self.errors.variance[kept])
         limits = self.known_limits
@@ -177,7 +177,9 @@ class CurveSet(Saveable):
         return curves._fields(rows=rows)
 
     def _fields(self, *, rows: bool) -> State:
-        shareable = self.errors is not None and not self.errors.holds_rows
+        errors = self.errors
+        if not rows and errors is not None and errors.holds_rows:
+            errors = OmittedJumps(self.points)
         limits = self.known_limits
         return {
             "alpha": self.alpha,
@@ -197,7 +199,7 @@ class CurveSet(Saveable):
             "time_unit": self.time_unit,
             "counts": self.counts,
             "follow_up": self.followup and self.followup.state(),
-            "errors": state_of(self.errors, rows=rows) if rows or shareable else None,
+            "errors": state_of(errors, rows=rows),
             "counted_from": state_of(self.implied, rows=True) if rows else None,
         }
 
@@ -216,6 +218,12 @@ def read_curve_fields(fields: Fields) -> dict[str, Any]:
     same_points = errors is None or np.array_equal(errors.points.offsets, points.offsets)
     fields.require(same_points, "errors", "belong to other curves")
     counts = fields.part("counts") if fields.has("counts") else None
+    fields.require(count, "labels", "is empty")
+    if counts is not None and counts.has("at_risk"):
+        fields.require(np.diff(points.offsets).all(), "points", "leave a curve empty")
+    if fields.has("follow_up"):
+        counted = counts is not None and counts.has("at_risk") and counts.has("events")
+        fields.require(counted, "follow_up", "lacks its counts")
     limits = fields.part("limits") if fields.has("limits") else None
     return {
         "alpha": fields.alpha(),

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from survproc.engine.arrays import Array, scatter
 from survproc.engine.segments import Segments
+from survproc.errors import DataError
 from survproc.storage.state import Fields, Saveable, State
 
 
@@ -55,6 +56,34 @@ class IndependentJumps(Errors):
     def from_state(cls, fields: Fields) -> Self:
         variance = fields.floats("variance", None)
         return cls(fields.segments("points", len(variance)), variance)
+
+
+@dataclass(frozen=True)
+class OmittedJumps(Errors):
+    """What a file without rows has in place of errors that are made of each subject's influence."""
+
+    kind = "omitted jumps"
+
+    points: Segments
+
+    def _refusal(self) -> DataError:
+        return DataError(
+            "This robust variance needs each subject's influence, and the curves were saved with "
+            "rows=False. Use the original curves."
+        )
+
+    def loadings(self, coefficients: Array) -> sparse.csr_array:
+        raise self._refusal()
+
+    def paths(self, curve: int, points: Array) -> Array:
+        raise self._refusal()
+
+    def state(self, *, rows: bool) -> State:
+        return {"points": self.points.offsets, "size": self.points.size}
+
+    @classmethod
+    def from_state(cls, fields: Fields) -> Self:
+        return cls(fields.segments("points", fields.whole("size")))
 
 
 def brownian_paths(variances: Array) -> Array:

@@ -1,5 +1,6 @@
 """The state of a formula and its frozen coding."""
 
+from dataclasses import replace
 from importlib import import_module
 from typing import cast
 
@@ -12,11 +13,14 @@ from survproc.data.groups import Groups
 from survproc.data.interpreter import objection
 from survproc.data.predictors import Predictors
 from survproc.data.safe_set import safe_object
+from survproc.data.tables import Table
 from survproc.data.transforms import checked_transform
 from survproc.engine.arrays import Array
+from survproc.errors import DataError
 from survproc.storage.encoding import Outside
 from survproc.storage.state import Fields, NeedsAction, State, Trust
 
+_TRIAL_ROWS = 200
 _TRUST = "If you trust the file, pass trusted=True."
 
 
@@ -84,10 +88,27 @@ def read_expression(fields: Fields) -> Expression:
     return Expression(source, code, cast(tuple[str, ...], columns), scope, transforms, interpreted)
 
 
-def is_reproducible(design: Design) -> bool:
-    """Whether the same rows are sure to give the same matrix again, as a user's function is not."""
-    expressions = (factor.expression for factor in design.factors.values())
-    return all(objection(e.code, len(e.columns), e.scope) is None for e in expressions)
+def is_reproducible(design: Design, x: Array, stored: Table) -> bool:
+    """Whether loading is sure to get this matrix from the stored columns.
+
+    A user's function may change, and a safe term may fail on labels of a rare type or on a
+    categorical that has lost its unused categories.
+    """
+    expressions = [factor.expression for factor in design.factors.values()]
+    if all(expression.is_column for expression in expressions):
+        return True
+    if any(objection(e.code, len(e.columns), e.scope) is not None for e in expressions):
+        return False
+    untrusted = {
+        name: replace(factor, expression=replace(factor.expression, interpreted=True))
+        for name, factor in design.factors.items()
+    }
+    trial = np.arange(min(len(stored), _TRIAL_ROWS))
+    try:
+        again = replace(design, factors=untrusted).matrix(stored.take(trial))
+    except DataError:
+        return False
+    return np.allclose(again, x[trial], rtol=1e-12, atol=0)
 
 
 def design_state(design: Design) -> State:

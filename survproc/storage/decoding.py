@@ -24,7 +24,6 @@ _FROM_TEXT: dict[str, Callable[[str], object]] = {
     "bytes": bytes.fromhex,
     "date": datetime.date.fromisoformat,
     "time": datetime.time.fromisoformat,
-    "timedelta": pd.Timedelta,
 }
 
 
@@ -101,7 +100,10 @@ class Decoder:
     """
 
     def __init__(
-        self, content: Callable[[int], bytes | Array], objects: Sequence[object] = (), longest: int = 2**31
+        self,
+        content: Callable[[int], bytes | Array],
+        objects: Sequence[object] = (),
+        longest: int = 2**31,
     ) -> None:
         self._content = content
         self._objects = objects
@@ -133,12 +135,11 @@ class Decoder:
                 return tuple(items) if tag == "tuple" else set(items)
             case {"$": "missing", "time": bool(time)}:
                 return pd.NaT if time else pd.NA
-            case {"$": "timestamp", "text": str(text), "zone": zone}:
-                return (
-                    pd.Timestamp(text)
-                    if zone is None
-                    else pd.Timestamp(text).tz_convert(_zone(zone))
-                )
+            case {"$": "timestamp", "text": str(text), "unit": str(unit), "zone": zone}:
+                moment = pd.Timestamp(text).as_unit(unit)
+                return moment if zone is None else moment.tz_convert(_zone(zone))
+            case {"$": "timedelta", "count": int(count), "unit": "s" | "ms" | "us" | "ns" as unit}:
+                return pd.Timedelta(np.timedelta64(count, unit))
             case {"$": "period", "ordinal": int(ordinal), "freq": str(freq)}:
                 return pd.Period(ordinal=ordinal, freq=freq)
             case {"$": "interval", "ends": [left, right], "closed": str(closed)}:

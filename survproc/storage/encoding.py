@@ -115,10 +115,14 @@ class Encoder:
         if isinstance(item, datetime.datetime | np.datetime64):
             moment = pd.Timestamp(item)
             return _tagged(
-                "timestamp", text=moment.isoformat(), zone=moment.tz and _zone(moment.tz)
+                "timestamp",
+                text=moment.isoformat(),
+                unit=moment.unit,
+                zone=moment.tz and _zone(moment.tz),
             )
         if isinstance(item, datetime.timedelta | np.timedelta64):
-            return _tagged("timedelta", text=pd.Timedelta(item).isoformat())
+            span = pd.Timedelta(item)
+            return _tagged("timedelta", count=int(span.asm8.view(np.int64)), unit=span.unit)
         if isinstance(item, datetime.date | datetime.time):
             return _tagged(
                 "date" if isinstance(item, datetime.date) else "time", text=item.isoformat()

@@ -91,7 +91,7 @@ def _once(values: Array | None, table: Table, candidates: Iterable[str]) -> Stat
 
 
 def _matrix_state(design: Design, x: Array, table: Table) -> State | None:
-    if is_reproducible(design):
+    if is_reproducible(design, x, table):
         return None
     plain = set(design.columns)
     return {str(j): _once(x[:, j], table, plain & {name}) for j, name in enumerate(design.names)}
@@ -99,7 +99,8 @@ def _matrix_state(design: Design, x: Array, table: Table) -> State | None:
 
 def _rows_state(sample: Sample) -> State:
     response = sample.response
-    table = sample.table
+    frame = _columns_read(sample)
+    table = Table(frame)
     further = sample.predictors.further
     outcomes = {
         "start": response.start,
@@ -109,7 +110,7 @@ def _rows_state(sample: Sample) -> State:
     }
     read = columns_of(sample.response_by.values())
     return {
-        "table": _columns_read(sample),
+        "table": frame,
         **{role: _once(values, table, read) for role, values in outcomes.items()},
         "event_type": response.event_type,
         "event_types": response.event_types,

@@ -153,6 +153,14 @@ class Fields:
         runs = Segments(np.array([0, len(values)])) if runs is None else runs
         self.require(not (values < runs.previous(values, -np.inf)).any(), name, "is not in order")
 
+    def require_covariance(self, name: str, matrix: Array) -> None:
+        """Finite, and so is the matrix of correlations, in which form it is inverted."""
+        sd = np.sqrt(np.abs(np.diag(matrix)))
+        sd[sd == 0] = 1.0
+        with np.errstate(all="ignore"):
+            correlations = matrix / sd / sd[:, None]
+        self.require((np.abs(correlations) < 1e100).all(), name, "is not a covariance matrix")
+
     def labels(self, name: str, count: int | None = None) -> list[Hashable]:
         values = self.value(name, list)
         self.require(all(map(pd.api.types.is_hashable, values)), name, "is not a list of labels")

@@ -70,7 +70,11 @@ ONLY_AS_INDEX = {
     "missing day": lambda: DAYS.where(NUMBERS > 0).tz_localize("UTC"),
     "mixed": lambda: pd.Index([1, 2.5, (1, "a"), DAYS[0], DAYS[0] - DAYS[1], *NAMES[5:]]),
     "multiindex": lambda: pd.MultiIndex.from_arrays(
-        [pd.Categorical(DATA["g"]), DAYS.tz_localize(INDIA), pd.array(NUMBERS, "Int32")],
+        [
+            pd.Categorical(DATA["g"]),
+            DAYS.tz_localize(INDIA)[NUMBERS**2 % 7],
+            pd.array(NUMBERS, "Int32"),
+        ],
         names=["g", None, 3],
     ),
 }
@@ -99,7 +103,9 @@ def test_as_ids(kind, path):
 def test_as_strata_and_levels(kind, path):
     labels = LABELS[kind]()
     data = DATA.assign(site=labels[NUMBERS % 2], arm=labels[NUMBERS % 3])
-    fit = sp.cox(PLAIN + "x + C(arm) + strata(site)", data)
+    # The safe set knows neither of these types, so they can be levels only as plain columns.
+    arm = "arm" if kind in ("times of day", "uuids") else "C(arm)"
+    fit = sp.cox(PLAIN + f"x + {arm} + strata(site)", data)
     fit.save(path, rows=False)
     for again in sp.load(path), *copies(fit, path):
         assert repr(again) == repr(fit)
@@ -116,7 +122,8 @@ def test_as_the_names_of_curves(kind, path):
 
 
 @pytest.mark.parametrize(
-    "data", [pl.from_pandas(DATA), DATA.convert_dtypes(), DATA.convert_dtypes(dtype_backend="pyarrow")]
+    "data",
+    [pl.from_pandas(DATA), DATA.convert_dtypes(), DATA.convert_dtypes(dtype_backend="pyarrow")],
 )
 def test_from_any_container(data, path):
     fit = sp.cox(PLAIN + "x + g", data)

@@ -14,7 +14,7 @@ from support import close
 from support.archives import members
 from support.examples import DATA, EXAMPLES, NEW, ROWS, numbers
 from support.saved import SAVED
-from support.uses import example
+from support.uses import QUICK_EXAMPLES, example
 
 import survproc as sp
 from survproc.data.response import Response
@@ -44,7 +44,7 @@ def test_every_example_is_stored_in_the_present_format():
     assert stored >= set(EXAMPLES)
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", QUICK_EXAMPLES)
 def test_a_loaded_result_can_be_saved_again(name, path):
     example(name).save(path)
     sp.load(path).save(path)

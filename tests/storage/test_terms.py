@@ -1,8 +1,10 @@
 """A file's terms run only within the safe set, unless the user trusts the file."""
 
+import datetime
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import close
 from support.archives import replace_text
@@ -86,3 +88,15 @@ def test_a_term_loaded_without_trust_never_earns_it(rows, path, monkeypatch):
         fit.predict_survival(NEW, 3)
     for again in untrusted, pickle.loads(pickle.dumps(untrusted)), sp.load(path, trusted=True):
         close(again.predict_survival(NEW, 3), expected)
+
+
+@pytest.mark.parametrize("term", ["C(shift)", "C(ward.fillna('unknown'))"])
+def test_a_safe_term_that_the_stored_columns_cannot_give_again_still_loads(term, path):
+    data = DATA.assign(
+        shift=[datetime.time(8 * number) for number in DATA["s"]],
+        ward=pd.Categorical(DATA["g"], ["a", "b", "c", "unknown"]),
+    )
+    fit = sp.cox(PLAIN + term, data)
+    fit.save(path)
+    close(sp.load(path).residuals(), fit.residuals())
+    close(sp.load(path, trusted=True).predict(data), fit.predict(data))

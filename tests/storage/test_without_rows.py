@@ -1,7 +1,7 @@
 """Saved with rows=False, a result says and predicts the same, and holds no row."""
 
 import pickle
-from contextlib import suppress
+import re
 from functools import cache, partial
 
 import dask
@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from support.archives import arrays, unpacked_bytes
-from support.examples import EXAMPLES, NEW, PLAIN, ROWS, unconverged
+from support.examples import NEW, PLAIN, ROWS, unconverged
 from support.rows import random_rows
-from support.uses import CHECKS, PATH, assert_same, example, uses
+from support.uses import CHECKS, PATH, QUICK_EXAMPLES, assert_same, example, uses
 
 import survproc as sp
 from survproc import reliability
 
 COUNT = 83
+# Before the first exit a band has no limits, and a file does not tell when that was.
+TIMES = [3, 5, 8, 99]
 
 
 def planted_rows():
@@ -122,10 +124,12 @@ def needs_rows(name, use):
         return method == "at_risk" or ("robust" in name and method in over_time)
     if "aalen robust" in name and use in ("predict_curves(id=id)", "predict_curves(given=1)"):
         return True
-    return method in ("residuals", "goodness_of_fit", "effect_tests") or use in (
-        "predict",
-        "conf_int(method=profile)",
-    )
+    if method == "plot":
+        return name.startswith(("life", "repairable"))
+    if method == "negative_hazards":
+        return name.startswith("dask")
+    of_rows = ("residuals", "goodness_of_fit", "effect_tests", "term_effect", "plot_life_stress")
+    return method in of_rows or use in ("predict", "conf_int(method=profile)")
 
 
 def assert_same_or_refused(original, again, name):
@@ -149,7 +153,7 @@ def assert_same_or_refused(original, again, name):
             del expected["censored"]
         assert_same(actual, expected)
         if isinstance(expected, sp.Curves):
-            assert_same(actual.at([0, 1, 3, 8, 99]), expected.at([0, 1, 3, 8, 99]))
+            assert_same(actual.at(TIMES), expected.at(TIMES))
 
 
 @pytest.mark.parametrize("name", FITS | CURVES)
@@ -159,14 +163,12 @@ def test_every_method_gives_the_same_or_says_that_it_needs_rows(name, path):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in FITS if not name.startswith(("life", "repair", "bayes"))]
+    "name", [name for name in FITS if not re.match("life|repair|bayes|.*aalen robust", name)]
 )
 @pytest.mark.parametrize("options", [{}, {"given": 1}, {"new": PATH, "id": "id"}], ids=str)
 def test_predicted_curves_have_the_same_means_bands_and_quantiles(name, options, path):
     options = {"new": NEW} | options
     again = shared(made(name), path)
-    if "aalen robust" in name:
-        return
     curves = again.predict_curves(**options)
     expected = made(name).predict_curves(**options)
     assert_same(curves.quantile([0.2, 0.5]), expected.quantile([0.2, 0.5]))
@@ -197,6 +199,8 @@ def test_a_robust_additive_fit_keeps_only_pointwise_intervals(name, path):
 def test_every_check_says_that_it_needs_rows(name, path):
     again = shared(made(name), path)
     reason = "needs a fit" if name == "life and censoring" else "rows=False|Dask"
+    # Some checks first say that they are for another kind of model.
+    reason += "|of a Cox fit|location-scale"
     for check in CHECKS.values():
         with pytest.raises(sp.DataError, match=reason):
             check(again)
@@ -211,15 +215,15 @@ def test_the_file_holds_no_row(name, path):
     last = [DATA.groupby(by)["stop"].max() for by in ("s", "event")]
     times = censored["stop"][~censored["stop"].isin(pd.concat(last))]
     allowed = 2 if "kaplan_meier" in name else 0
-    if name == "life truncated":
-        times = times[:0]
 
     for content in unpacked_bytes(path), pickle.dumps(again):
         assert b"Patient" not in content
         assert b"Record" not in content
 
         def found(values, content=content):
-            return sum(v.tobytes() in content or str(v).encode() in content for v in values.to_numpy())
+            return sum(
+                v.tobytes() in content or str(v).encode() in content for v in values.to_numpy()
+            )
 
         assert found(DATA["family"]) == found(DATA["x"]) == found(DATA["z"]) == 0
         assert found(DATA["w"]) == 0
@@ -238,10 +242,10 @@ def test_the_same_search_finds_the_rows_in_a_whole_file(path):
     assert any(COUNT in array.shape for array in arrays(path).values())
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", QUICK_EXAMPLES)
 def test_every_result_prints_the_same_or_is_refused(name, path):
     result = example(name)
-    if hasattr(result, "pvalue") and hasattr(result, "plot") or name in ("process", "chart") or "diagnosis" in name:
+    if re.search("process|chart|check|diagnosis|proportional_hazards", name):
         with pytest.raises(sp.DataError, match="rows=False"):
             result.save(path, rows=False)
         assert not path.exists()

@@ -24,6 +24,10 @@ ARGUMENTS = {
     "test": {name: values[0] for name, values in NEW.items()},
     "use": {name: values[1] for name, values in NEW.items()},
 }
+# These take a second or more to print, and are of kinds that other examples have too.
+SLOW = {"life_bathtub", "life_weibull_mixture", "life_shifted_weibull", "bayes_gamma_priors"}
+SLOW |= {"bayes_aft", "bayes_curves"}
+QUICK_EXAMPLES = [name for name in EXAMPLES if name not in SLOW]
 CHECKS = {
     "diagnose": partial(sp.diagnose, **QUICK),
     "arjas": partial(diagnostics.arjas, by="g"),

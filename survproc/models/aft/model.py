@@ -133,13 +133,13 @@ class AFTModel(DistributionModel, MaximumLikelihood, PartitionCounts):
         if self.known_search is not None:
             return self.known_search
         scaled = set_up(self.sample, self.family)
-        if not np.array_equal(scaled.estimable, self.estimates.estimable):
-            raise DataError(
-                "The saved estimates are not those of the saved rows. Fit the model again."
-            )
-        theta = scaled.standard(self.estimates.params)
-        with np.errstate(all="ignore"):
-            return _Search(scaled, theta, scaled.likelihood(theta).information)
+        if np.array_equal(scaled.estimable, self.estimates.estimable):
+            theta = scaled.standard(self.estimates.params)
+            with np.errstate(all="ignore"):
+                information = scaled.likelihood(theta).information
+            if np.isfinite(information).all():
+                return _Search(scaled, theta, information)
+        raise DataError("The saved estimates are not those of the saved rows. Fit the model again.")
 
     def nests_in(self, other: "AFTModel") -> bool:
         if self.dist != other.dist and self.dist not in _SPECIAL_CASES.get(other.dist, ()):

@@ -359,6 +359,10 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
             "estimates",
             "are of another formula",
         )
+        fields.require(np.isfinite(self.estimates.params[estimable]).all(), "estimates", "are NaN")
+        for cov in self.estimates.cov, self.estimates.model_cov:
+            if cov is not None:
+                fields.require_covariance("estimates", cov[np.ix_(estimable, estimable)])
         if isinstance(source, Sample):
             require_events_at_known_times(fields, source)
             return replace(self, unsettled=fields.flags("unsettled", int(estimable.sum())))

@@ -80,7 +80,12 @@ class CoxSums:
             fields.finite("null_information", p, p),
         )
         fields.require(fields.has("null_meat") == robust, "null_meat", "does not match the options")
-        return cls(scaling, baseline, null, fields.finite("null_meat", p, p) if robust else None)
+        fields.require_covariance("null_information", null.information)
+        meat = None
+        if robust:
+            meat = fields.finite("null_meat", p, p)
+            fields.require_covariance("null_meat", meat)
+        return cls(scaling, baseline, null, meat)
 
 
 @dataclass(frozen=True)
