@@ -92,7 +92,7 @@ class Estimates:
         model_cov = positive_inverse(maximum.information)
         cov = model_cov if score_products is None else sandwich(model_cov, score_products)
         trouble = trouble or convergence_note(names, estimable, maximum)
-        estimates = cls(
+        return cls(
             names=names,
             params=origin + back @ maximum.params,
             cov=back @ cov @ back.T,
@@ -129,9 +129,11 @@ class Estimates:
     def from_state(cls, fields: Fields) -> "Estimates":
         names = fields.texts("names")
         count = len(names)
+        params = fields.floats("params", count)
+        fields.require(not np.isinf(params).any(), "params", "is infinite")
         return cls(
             names=names,
-            params=fields.floats("params", count),
+            params=params,
             cov=fields.floats("cov", count, count),
             estimable=fields.flags("estimable", count),
             converged=fields.flag("converged"),
@@ -140,5 +142,3 @@ class Estimates:
             model_cov=fields.floats("model_cov", count, count) if fields.has("model_cov") else None,
             effective_df=fields.number("effective_df", 0) if fields.has("effective_df") else None,
         )
-        fields.require(not np.isinf(estimates.params).any(), "params", "is not finite")
-        return estimates

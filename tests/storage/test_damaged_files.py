@@ -58,5 +58,5 @@ def test_new_files_without_rows(name, path):
 
 @pytest.mark.parametrize("file", STORED, ids=lambda file: f"{file.parent.name}-{file.stem}")
 def test_stored_files(file, path):
-    assert sp.load(file).summary().tables
+    assert open_and_use(file)[0]
     try_faults(file.read_bytes(), f"{file.parent.name} {file.stem}", path)

@@ -134,6 +134,6 @@ def test_from_any_container(data, path):
 
 def test_a_label_with_no_plain_form_is_refused(path):
     fit = sp.cox(PLAIN + "x", DATA.set_axis([object() for _ in NUMBERS]))
-    with pytest.raises(sp.DataError, match="type object.*cannot be saved"):
+    with pytest.raises(sp.DataError, match=r"type object.*cannot be saved"):
         fit.save(path)
     assert not path.exists()
