@@ -24,7 +24,6 @@ _FROM_TEXT: dict[str, Callable[[str], object]] = {
     "bytes": bytes.fromhex,
     "date": datetime.date.fromisoformat,
     "time": datetime.time.fromisoformat,
-    "timedelta": pd.Timedelta,
 }
 
 
@@ -45,7 +44,7 @@ def _zone(zone: object) -> str | datetime.timezone:
     if isinstance(zone, int | float):
         return datetime.timezone(datetime.timedelta(seconds=zone))
     # pandas would read a name such as "dateutil//some/file" as a path.
-    if not isinstance(zone, str) or not _ZONE.fullmatch(zone) or zone.startswith("dateutil"):
+    if not isinstance(zone, str) or not _ZONE.fullmatch(zone.removeprefix("dateutil/")):
         raise Damaged("a time zone has no proper name")
     return zone
 
@@ -95,13 +94,20 @@ def _frame(index: pd.Index, names: pd.Index, values: list[object]) -> pd.DataFra
 
 
 class Decoder:
-    """``content`` gives the bytes of a numbered array; ``objects`` are those of a pickle."""
+    """``content`` gives the bytes of a numbered array; ``objects`` are those of a pickle.
+
+    A range or an empty array takes no room in a file, so its length is held to ``longest``.
+    """
 
     def __init__(
-        self, content: Callable[[int], bytes | Array], objects: Sequence[object] = ()
+        self,
+        content: Callable[[int], bytes | Array],
+        objects: Sequence[object] = (),
+        longest: int = 2**31,
     ) -> None:
         self._content = content
         self._objects = objects
+        self._longest = longest
 
     def value(self, item: Json) -> Any:
         if isinstance(item, list):
@@ -112,6 +118,8 @@ class Decoder:
         return self._typed(parts) if TAG in parts else parts
 
     def _typed(self, parts: dict[str, Any]) -> object:
+        if any(length > self._longest for length in parts.get("shape", ())):
+            raise Damaged("an array has an impossible shape")
         match parts:
             case {"$": "array", "number": int(number), "dtype": str(dtype), "shape": list(shape)}:
                 return raw_array(self._content(number), dtype, shape, parts["order"])
@@ -127,12 +135,11 @@ class Decoder:
                 return tuple(items) if tag == "tuple" else set(items)
             case {"$": "missing", "time": bool(time)}:
                 return pd.NaT if time else pd.NA
-            case {"$": "timestamp", "text": str(text), "zone": zone}:
-                return (
-                    pd.Timestamp(text)
-                    if zone is None
-                    else pd.Timestamp(text).tz_convert(_zone(zone))
-                )
+            case {"$": "timestamp", "text": str(text), "unit": str(unit), "zone": zone}:
+                moment = pd.Timestamp(text).as_unit(unit)
+                return moment if zone is None else moment.tz_convert(_zone(zone))
+            case {"$": "timedelta", "count": int(count), "unit": "s" | "ms" | "us" | "ns" as unit}:
+                return pd.Timedelta(np.timedelta64(count, unit))
             case {"$": "period", "ordinal": int(ordinal), "freq": str(freq)}:
                 return pd.Period(ordinal=ordinal, freq=freq)
             case {"$": "interval", "ends": [left, right], "closed": str(closed)}:
@@ -148,7 +155,7 @@ class Decoder:
             case {"$": "series", "index": pd.Index() as index, "name": name, "values": values}:
                 return _column(values).set_axis(index).rename(name)
             case {"$": "range", "ends": [int(start), int(stop), int(step)], "name": name}:
-                if len(range(start, stop, step)) < 2**31:
+                if len(range(start, stop, step)) <= self._longest:
                     return pd.RangeIndex(start, stop, step, name=name)
             case {"$": "index", "name": name, "values": values, "freq": str() | None as freq}:
                 return _index(values, name, freq)

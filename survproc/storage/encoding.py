@@ -5,6 +5,7 @@ Whatever JSON lacks becomes an object whose "$" names its type. docs/saved-files
 
 import datetime
 import decimal
+import re
 import uuid
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -40,11 +41,13 @@ def _zone(zone: datetime.tzinfo) -> str | float | None:
     """The name of a time zone, or the seconds of a fixed one; None if it has neither."""
     if str(zone) == "UTC":
         return "UTC"
-    # The standard library, pytz and dateutil each keep the name in a place of their own.
     name = zone.key if isinstance(zone, ZoneInfo) else getattr(zone, "zone", None)
-    name = name or getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]
-    if name and not name.startswith("/"):
+    if name:
         return name
+    # A zone of dateutil tells its name only as part of a path, in its repr.
+    from_file = re.fullmatch(r"tzfile\('(.*zoneinfo/)?(\w[\w/+-]*)'\)", repr(zone))
+    if from_file:
+        return f"dateutil/{from_file[2]}"
     offset = zone.utcoffset(None)
     return None if offset is None else offset.total_seconds()
 
@@ -112,10 +115,14 @@ class Encoder:
         if isinstance(item, datetime.datetime | np.datetime64):
             moment = pd.Timestamp(item)
             return _tagged(
-                "timestamp", text=moment.isoformat(), zone=moment.tz and _zone(moment.tz)
+                "timestamp",
+                text=moment.isoformat(),
+                unit=moment.unit,
+                zone=moment.tz and _zone(moment.tz),
             )
         if isinstance(item, datetime.timedelta | np.timedelta64):
-            return _tagged("timedelta", text=pd.Timedelta(item).isoformat())
+            span = pd.Timedelta(item)
+            return _tagged("timedelta", count=int(span.asm8.view(np.int64)), unit=span.unit)
         if isinstance(item, datetime.date | datetime.time):
             return _tagged(
                 "date" if isinstance(item, datetime.date) else "time", text=item.isoformat()
