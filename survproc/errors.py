@@ -7,6 +7,10 @@ from collections.abc import Collection
 from types import FrameType
 
 
+# A context manager of ours is entered through a frame of contextlib.
+_NOT_THE_USER = ("survproc", "contextlib")
+
+
 class DataError(ValueError):
     """The data, the formula or an option cannot be used. The message says what to change."""
 
@@ -18,7 +22,7 @@ class ConvergenceWarning(UserWarning):
 def user_frame() -> tuple[FrameType, int]:
     """The nearest stack frame outside this package, and how far it is above the caller."""
     frame, depth = sys._getframe(1), 0
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "survproc":
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 
