@@ -129,9 +129,11 @@ class Estimates:
     def from_state(cls, fields: Fields) -> "Estimates":
         names = fields.texts("names")
         count = len(names)
+        params = fields.floats("params", count)
+        fields.require(not np.isinf(params).any(), "params", "is infinite")
         return cls(
             names=names,
-            params=fields.floats("params", count),
+            params=params,
             cov=fields.floats("cov", count, count),
             estimable=fields.flags("estimable", count),
             converged=fields.flag("converged"),
