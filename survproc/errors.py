@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Collection
 from types import FrameType
 
-
 # A context manager of ours is entered through a frame of contextlib.
 _NOT_THE_USER = ("survproc", "contextlib")
 

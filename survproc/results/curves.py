@@ -372,8 +372,8 @@ class Curves(Result, kind="curves"):
         implied = self._set.implied
         if implied is None and self._set.followup is not None:
             raise DataError(
-                "A check needs the rows behind the curves. A censoring curve, one from a Dask table and "
-                "one saved with rows=False do not have them."
+                "A check needs the rows behind the curves. A censoring curve, one from a Dask "
+                "table and one saved with rows=False do not have them."
             )
         return implied.model() if isinstance(implied, ImpliedModel) else None
 

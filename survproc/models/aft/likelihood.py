@@ -10,7 +10,8 @@ In the comments r is that residual, z = r/σ, and x̄ is the mean of x, so that
     ∂z/∂β = −x̄/σ        ∂z/∂γ = −z s
 
 The log probability under the law is g, and its derivatives at the ends a and b of a term are g_a
-and g_ab. Only an interval has two ends. ``tests/test_aft.py`` has the likelihood written literally.
+and g_ab. Only an interval has two ends.
+In tests/models/aft/test_parametric.py the likelihood is written literally.
 
 References
 ----------

@@ -7,7 +7,7 @@ residuals of a pooled Nelson–Aalen fit. One evaluation costs a sort.
     U(β) = Σᵢ wᵢ ∫ W(a) (xᵢ − x̄(a)) dNᵢ(a) = Σᵢ wᵢ xᵢ ∫ W(a) dMᵢ(a)
 
 Here a is the age, W the weight of an age, and x̄ the mean over those at risk.
-``tests/test_rank_aft.py`` has the score as a literal sum over risk sets.
+tests/models/aft/test_semiparametric.py has the score as a literal sum over risk sets.
 """
 
 from dataclasses import dataclass
