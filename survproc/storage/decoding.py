@@ -6,7 +6,10 @@ import re
 import uuid
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -16,7 +19,7 @@ from survproc.storage.encoding import TAG, Json, Outside
 from survproc.storage.state import Damaged
 
 _DTYPE = re.compile(r"[<|]([biuf][1248]|[Mm]8\[(D|h|m|s|ms|us|ns)\])")
-_ZONE = re.compile(r"[A-Za-z][\w+-]*(/[\w+-]+){0,2}")
+_ZONE = re.compile(r"[A-Za-z][\w+-]*(/[\w+-]+){0,3}")
 _FROM_TEXT: dict[str, Callable[[str], object]] = {
     "float": float,
     "decimal": decimal.Decimal,
@@ -40,13 +43,20 @@ def raw_array(content: bytes | Array, dtype: str, shape: list[int], order: str =
     return shaped.astype(np.dtype(dtype).newbyteorder("="))
 
 
-def _zone(zone: object) -> str | datetime.timezone:
+def _zone(zone: object) -> str | datetime.tzinfo:
     if isinstance(zone, int | float):
         return datetime.timezone(datetime.timedelta(seconds=zone))
     # pandas would read a name such as "dateutil//some/file" as a path.
-    if not isinstance(zone, str) or not _ZONE.fullmatch(zone.removeprefix("dateutil/")):
+    if not isinstance(zone, str) or not _ZONE.fullmatch(zone):
         raise Damaged("a time zone has no proper name")
-    return zone
+    library, _, name = zone.partition("/")
+    if library == "pytz" and find_spec("pytz"):
+        return import_module("pytz").timezone(name)
+    if library == "dateutil":
+        # pandas 2.2 fails on the zones of some versions of dateutil.
+        with suppress(AttributeError):
+            return pd.DatetimeIndex(["2000"]).tz_localize(zone).tz
+    return ZoneInfo(name) if library in ("zoneinfo", "pytz", "dateutil") else zone
 
 
 def _texts(codes: Array, texts: list[str], dtype: str) -> pd.api.extensions.ExtensionArray | Array:
@@ -55,8 +65,12 @@ def _texts(codes: Array, texts: list[str], dtype: str) -> pd.api.extensions.Exte
     values = np.array([*texts, None], dtype=object)[codes]
     if dtype == "object":
         return values
+    if dtype == "string[pyarrow]" and find_spec("pyarrow"):
+        return pd.array(values, dtype)
+    if dtype in ("string[python]", "string[pyarrow]"):
+        return pd.array(values, "string[python]")
     # Before pandas 3, text has no type of its own.
-    return pd.array(values, "string") if dtype == "string" else pd.Series(values).array
+    return pd.Series(values).array
 
 
 def _nullable(values: Array, missing: Array) -> pd.api.extensions.ExtensionArray:

@@ -38,12 +38,13 @@ def _tagged(tag: str, **parts: Json) -> Json:
 
 
 def _zone(zone: datetime.tzinfo) -> str | float | None:
-    """The name of a time zone, or the seconds of a fixed one; None if it has neither."""
+    """The library and name of a time zone, or the seconds of a fixed one; None if it has neither."""
     if str(zone) == "UTC":
         return "UTC"
-    name = zone.key if isinstance(zone, ZoneInfo) else getattr(zone, "zone", None)
-    if name:
-        return name
+    if isinstance(zone, ZoneInfo) and zone.key:
+        return f"zoneinfo/{zone.key}"
+    if name := getattr(zone, "zone", None):
+        return f"pytz/{name}"
     # A zone of dateutil tells its name only as part of a path, in its repr.
     from_file = re.fullmatch(r"tzfile\('(.*zoneinfo/)?(\w[\w/+-]*)'\)", repr(zone))
     if from_file:
@@ -224,7 +225,9 @@ class Encoder:
             )
         if pd.api.types.infer_dtype(column, skipna=True) == "string":
             codes, texts = pd.factorize(column)
-            name = dtype.name if dtype.name in ("object", "string") else "str"
+            name = "object" if dtype.name == "object" else "str"
+            if dtype.name == "string":
+                name = f"string[{dtype.storage}]"
             return _tagged(
                 "texts", codes=self._array(codes), texts=self._each(texts.tolist()), dtype=name
             )

@@ -27,6 +27,13 @@ def in_pytz(name):
     return DAYS.tz_localize(pytest.importorskip("pytz").timezone(name))
 
 
+def in_dateutil(name):
+    try:
+        return DAYS.tz_localize(dateutil.tz.gettz(name))
+    except AttributeError:
+        pytest.skip("this pandas cannot use the zones of this dateutil")
+
+
 LABELS = {
     "naive": lambda: DAYS,
     "seconds": lambda: DAYS.as_unit("s"),
@@ -36,7 +43,7 @@ LABELS = {
     "zone by name": lambda: pd.date_range("2020-03-10", periods=COUNT, tz="Europe/Prague"),
     "zoneinfo": lambda: DAYS.tz_localize(ZoneInfo("America/Argentina/Buenos_Aires")),
     "pytz": lambda: in_pytz("Europe/Prague"),
-    "dateutil": lambda: DAYS.tz_localize(dateutil.tz.gettz("Europe/Prague")),
+    "dateutil": lambda: in_dateutil("Europe/Prague"),
     "dateutil utc": lambda: DAYS.tz_localize(dateutil.tz.tzutc()),
     "fixed offset": lambda: DAYS.tz_localize(INDIA),
     "durations": lambda: pd.to_timedelta(NUMBERS - 1.5, unit="h"),

@@ -272,6 +272,9 @@ class SemiparametricModel(AcceleratedModel):
         if isinstance(source, Sample):
             require_events_at_known_times(fields, source)
             fields.require(not fields.has("sums"), "sums", "are out of place")
+            with np.errstate(all="ignore"):
+                squares = np.square((source.x - slopes.centres) @ slopes.to_standard).sum()
+            fields.require(np.isfinite(squares), "slopes", "do not standardise the data")
         else:
             sums = AgedSums.from_state(fields.part("sums"), len(slopes.beta), source.n_strata)
         return replace(

@@ -365,6 +365,9 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
                 fields.require_covariance("estimates", cov[np.ix_(estimable, estimable)])
         if isinstance(source, Sample):
             require_events_at_known_times(fields, source)
+            with np.errstate(over="ignore"):
+                squares = np.einsum("ij,ij->j", source.x, source.x)[estimable]
+            fields.require(np.isfinite(squares).all(), "data", "are out of range")
             return replace(self, unsettled=fields.flags("unsettled", int(estimable.sum())))
         sums = CoxSums.from_state(
             fields.part("sums"), estimable, source.n_strata, self.specification.robust
