@@ -41,7 +41,7 @@ def aligned(name: str, values: pd.Series, index: pd.Index) -> pd.Series:
 
 def frame_of(data: Mapping[Any, Any]) -> pd.DataFrame:
     """A dict as a table. Its Series are matched to the first, and a matrix gives a column each."""
-    columns = {}
+    columns: dict[Any, Any] = {}
     for name, values in data.items():
         if isinstance(values, np.ndarray) and values.ndim == 2 and values.shape[1] > 1:
             columns |= {f"{name}[{j}]": column for j, column in enumerate(values.T)}

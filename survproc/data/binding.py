@@ -50,10 +50,10 @@ def unquoted_names(text: str, table: Table) -> Iterator[str]:
 def awkward_name_hint(text: str, table: Table) -> str | None:
     """Advice if the text holds, unquoted, a column name that is no Python name."""
     name = next(unquoted_names(text, table), None)
-    return (
-        name
-        and f"{name!r} is not a plain name: write Q({json.dumps(name, ensure_ascii=False)}) in the formula."
-    )
+    if name is None:
+        return None
+    quoted = json.dumps(name, ensure_ascii=False)
+    return f"{name!r} is not a plain name: write Q({quoted}) in the formula."
 
 
 class Bound(NamedTuple):
@@ -112,7 +112,7 @@ class _Binder(ast.NodeTransformer):
     def as_column(self, node: ast.expr, value: Any) -> ast.expr | None:
         """Add a value with an entry for each source row to the table, named by its source text."""
         n_rows = self.table.source_length
-        shape = getattr(value, "shape", ())
+        shape: tuple[int, ...] = getattr(value, "shape", ())
         labelled = (
             isinstance(value, pd.Series)
             and len(value) > n_rows

@@ -47,7 +47,7 @@ def dropping_note(dropped: Dropped, tally: Tally) -> str | None:
             "If a blank means that the event has not happened, fill it in, as with x.fillna(...)."
         )
     if dropped.without_event_code > _LARGE_SHARE_OF_EVENTS * total:
-        return f"{opening}. If a blank means that there was no event, fill it in, as with x.fillna(...)."
+        return f"{opening}. If a blank means no event, fill it in, as with x.fillna(...)."
     if tally.missing > _LARGE_SHARE * total:
         return f"{opening}. The rest may not stand for all: impute the values, or leave the column out."
     return None
@@ -123,14 +123,15 @@ def outcome_note(
     for expression in expressions:
         read = set(expression.columns)
         if event and event <= read and not event & time["stop"]:
-            return f"{expression.source} is made of the event, which is also on the left side. Remove it."
+            return f"{expression.source} is made of the event on the left side. Remove it."
         if any(columns and columns <= read for columns in time.values()):
             may_be_split = sample.response.start is not None and not all_rows
             if may_be_split or _split_at_events(sample):
                 return None
             return (
-                f"{expression.source} is made of the time at which follow-up ends, which is not known in "
-                "advance, so its effect is spurious. For an effect that changes with time, cut the rows "
+                f"{expression.source} is made of the time at which follow-up ends, which is not "
+                "known in advance, so its effect is spurious. For an effect that changes with time, "
+                "cut the rows "
                 "with sp.split_episodes and use x:C(episode), or their start time."
             )
     return None

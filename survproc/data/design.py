@@ -219,7 +219,7 @@ def _refuse_huge(widths: dict[tuple[str, ...], int]) -> None:
     term = max(widths, key=widths.__getitem__)
     if 2 * widths[term] < total:
         raise DataError(
-            f"The {len(widths):,} terms of the formula would expand to {total:,} columns or more, and a "
+            f"The {len(widths):,} terms would expand to {total:,} columns or more, and a "
             f"model may have {MAX_COLUMNS:,}. Use fewer terms or interactions."
         )
     raise DataError(

@@ -95,8 +95,8 @@ def _response(text: str) -> dict[str, str]:
 def _refuse_terms(count: int, limit: int) -> None:
     if count > limit:
         raise DataError(
-            f"The formula expands to {count:,} terms, and a model may have {MAX_COLUMNS:,} columns. Use "
-            "fewer variables, or interactions of a lower order."
+            f"The formula expands to {count:,} terms, and a model may have {MAX_COLUMNS:,} columns. "
+            "Use fewer variables, or interactions of a lower order."
         )
 
 

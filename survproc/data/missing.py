@@ -32,9 +32,8 @@ _CHOOSING = {"where", "mask", "select"}
 _RECODING = {"replace", "map", "isin"}
 _MAKING = {"to_numeric", "to_datetime", "shift", "diff"}
 _TELLING_OPTIONS = {"na", "fill_value", "dummy_na", "axis"}
-_SEEING = re.compile(
-    rf"[&|]|\b({'|'.join(_ALWAYS_KNOWN | _FILLING | _CHOOSING | _RECODING)}|logical_and|logical_or)\(|\b({'|'.join(_TELLING_OPTIONS)})="
-)
+_CALLS = _ALWAYS_KNOWN | _FILLING | _CHOOSING | _RECODING | {"logical_and", "logical_or"}
+_SEEING = re.compile(rf"[&|]|\b({'|'.join(_CALLS)})\(|\b({'|'.join(_TELLING_OPTIONS)})=")
 
 
 def sees_missing(expression: Expression) -> bool:
@@ -194,13 +193,10 @@ class _Logic:
             return self._connective(node.args, settles=name == "logical_or")
         if name in _CHOOSING and (chosen := self._choosing(name, node)) is not None:
             return chosen
-        told = (
-            name in _RECODING and is_method and arguments and self._mentions_missing(arguments[0])
-        )
-        told = told or (
-            name and is_method and any(option.arg in _TELLING_OPTIONS for option in node.keywords)
-        )
-        unknown = self._filled(node, inputs) if name in _FILLING or told else self._any(inputs)
+        recodes = name in _RECODING and bool(arguments) and self._mentions_missing(arguments[0])
+        told = any(option.arg in _TELLING_OPTIONS for option in node.keywords)
+        fills = name in _FILLING or (is_method and (recodes or told))
+        unknown = self._filled(node, inputs) if fills else self._any(inputs)
         if name in _MAKING or name == "replace":
             unknown = unknown | self._comes_out_missing(node, unknown)
         return unknown

@@ -34,7 +34,7 @@ from survproc.errors import DataError
 _PILOT_ROWS = 200_000
 _CHANGED = (
     "The Dask table gave other rows on a later pass than on the first, as it does after unseeded "
-    "sampling or while its files are being written. Fix its rows with .persist(), or write it to Parquet."
+    "sampling or while its files are being written. Call .persist(), or write it to Parquet."
 )
 _Total = TypeVar("_Total")
 

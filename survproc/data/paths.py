@@ -89,7 +89,7 @@ def paths_through(
 ) -> Paths:
     """``times`` gives start and stop; without a start, the columns of those names are used.
 
-    ``gaps`` allows spells off risk between the rows of a path. The fit's own rows come ``coded`` already.
+    ``gaps`` allows spells off risk between the rows of a path. The fit's own rows come ``coded``.
     """
     if id is None:
         return Paths.unchanging(coded or predictors.apply(table), table.index.tolist())

@@ -1,6 +1,6 @@
 """The right side of a fitted formula, which can be applied to new rows."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -72,6 +72,22 @@ class Predictors:
             expression for design in self.further.values() for expression in design.expressions
         ]
         return [*self.design.expressions, *self.offsets, *self.strata_by, *further]
+
+    def with_expressions(self, change: Callable[[Expression], Expression]) -> "Predictors":
+        def changed(design: Design) -> Design:
+            factors = {
+                name: replace(factor, expression=change(factor.expression))
+                for name, factor in design.factors.items()
+            }
+            return replace(design, factors=factors)
+
+        return Predictors(
+            changed(self.design),
+            tuple(map(change, self.offsets)),
+            tuple(map(change, self.strata_by)),
+            self.strata,
+            {name: changed(design) for name, design in self.further.items()},
+        )
 
     @property
     def columns(self) -> list[str]:

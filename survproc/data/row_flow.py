@@ -94,7 +94,7 @@ class RowFlow:
         return None
 
     def arguments(self, node: ast.Call, *names: str) -> list[ast.expr | None]:
-        """The arguments of these names, which follow the signature. A method's receiver is the first."""
+        """The arguments of these names, which follow the signature. A receiver is the first."""
         given: list[ast.expr] = list(node.args)
         if self.resolved(node.func) is None and isinstance(node.func, ast.Attribute):
             given.insert(0, node.func.value)

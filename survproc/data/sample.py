@@ -175,9 +175,7 @@ class Sample(RowSource):
             missing=self.n_missing,
             weightless=self.n_weightless,
             event_weight=float(self.weights @ self.response.failed),
-            fractional=0
-            if self.whole_weights
-            else int((self.weights != np.rint(self.weights)).sum()),
+            fractional=int(np.count_nonzero(self.weights != np.rint(self.weights))),
         )
 
     @cached_property

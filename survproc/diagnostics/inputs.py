@@ -8,7 +8,9 @@ import pandas as pd
 
 from survproc.data.binding import awkward_name_hint
 from survproc.data.expressions import Expression
+from survproc.data.freezing import frozen
 from survproc.data.groups import Groups
+from survproc.data.missing import known_rows
 from survproc.data.reading import caller_names
 from survproc.data.sample import Sample
 from survproc.data.tables import ColumnLike, Table
@@ -63,7 +65,8 @@ def _evaluate(sample: Sample, source: ColumnLike, option: str) -> _Variable:
             expression = Expression.bind(source, table, caller_names())
         except DataError as error:
             raise DataError(awkward_name_hint(source, table) or str(error)) from None
-    known = complete_rows(table, list(expression.columns))
+    expression = frozen(expression, table)
+    known = known_rows(table, [expression])
     if not known.any():
         raise DataError(f"{label} is missing in every row of the fit.")
     table = table.keep(known)

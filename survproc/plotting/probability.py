@@ -20,6 +20,7 @@ def probability_plot(paper: ProbabilityPaper, ax: Axes | None) -> Axes:
         paper.times[shown], paper.height(paper.shares[shown]), "o", color="black", markersize=3.5
     )
     span = np.append(line["estimate"], paper.times)
+    span = span[np.isfinite(span)]
     if paper.log_time:
         ax.set_xscale("log")
         ax.set_xlim(span[span > 0].min() / 1.3, span.max() * 1.3)

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from survproc.data.column_types import FAMILIES, ColumnType
 from survproc.data.design import Design, Factor, Term
 from survproc.data.expressions import Expression
 from survproc.data.formula import MAX_COLUMNS
@@ -38,7 +39,26 @@ def expression_state(expression: Expression) -> State:
             for slot in range(max(expression.transforms, default=-1) + 1)
         ],
         "interpreted": expression.interpreted,
+        "types": None if expression.types is None else list(map(_type_state, expression.types)),
+        "fingerprint": expression.fingerprint,
     }
+
+
+def _type_state(kind: ColumnType) -> State:
+    example = None if kind.example is None else kind.example.to_frame("example")
+    return {"family": kind.family, "categorical": kind.categorical, "example": example}
+
+
+def _read_type(fields: Fields) -> ColumnType:
+    family = fields.text("family", FAMILIES)
+    categorical = fields.flag("categorical")
+    if not fields.has("example"):
+        return ColumnType(family, categorical)
+    frame = fields.frame("example")
+    wanted = pd.CategoricalDtype if categorical else pd.DatetimeTZDtype
+    is_sound = frame.shape == (0, 1) and isinstance(frame.dtypes.iloc[0], wanted)
+    fields.require(is_sound, "example", "is not an empty column of that type")
+    return ColumnType(family, categorical, frame.iloc[:, 0].rename(None))
 
 
 def _find_outside(name: str, outside: Outside, trust: Trust) -> object:
@@ -86,7 +106,18 @@ def read_expression(fields: Fields) -> Expression:
     interpreted = fields.flag("interpreted") or not fields.trust.trusted
     if interpreted and objection(code, len(columns), scope) is not None:
         raise NeedsAction(f"The term {source} would run Python code outside the safe set. {_TRUST}")
-    return Expression(source, code, cast(tuple[str, ...], columns), scope, transforms, interpreted)
+    types = tuple(map(_read_type, fields.parts("types"))) if fields.has("types") else None
+    fields.require(types is None or len(types) == len(columns), "types", "have the wrong length")
+    return Expression(
+        source,
+        code,
+        cast(tuple[str, ...], columns),
+        scope,
+        transforms,
+        interpreted,
+        types,
+        fields.optional_text("fingerprint"),
+    )
 
 
 def is_reproducible(design: Design, x: Array, stored: Table) -> bool:
@@ -98,6 +129,8 @@ def is_reproducible(design: Design, x: Array, stored: Table) -> bool:
     expressions = [factor.expression for factor in design.factors.values()]
     if all(expression.is_column for expression in expressions):
         return True
+    if any(expression.fingerprint for expression in expressions):
+        return False
     if any(objection(e.code, len(e.columns), e.scope) is not None for e in expressions):
         return False
     untrusted = {

@@ -4,9 +4,9 @@ Each column that was read is stored once. What follows from the columns, such as
 is computed again on loading.
 """
 
-import re
 from collections.abc import Collection, Iterable
 from dataclasses import asdict, replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -14,6 +14,7 @@ import pandas as pd
 
 from survproc.data.design import Design
 from survproc.data.expressions import Expression
+from survproc.data.freezing import frozen
 from survproc.data.groups import Groups
 from survproc.data.predictors import Predictors, columns_of
 from survproc.data.response import Response
@@ -23,6 +24,7 @@ from survproc.data.tables import Table
 from survproc.data.values import numbers
 from survproc.engine.arrays import Array
 from survproc.engine.times import TimeGrid
+from survproc.errors import DataError
 from survproc.storage.coding import (
     expression_state,
     groups_state,
@@ -48,6 +50,7 @@ def source_state(source: Source, *, rows: bool) -> State:
     state = {
         "formula": source.formula,
         "time_unit": source.time_unit,
+        "notes": list(source.notes),
         "response": {role: expression_state(by) for role, by in source.response_by.items()},
         "predictors": predictors_state(source.predictors),
     }
@@ -70,10 +73,7 @@ def _columns_read(sample: Sample) -> pd.DataFrame:
     read += [name for groups in groupings for name in groups.names if name in table]
 
     # A term that compares or numbers categories needs them all, whether or not a row has them.
-    designs = [predictors.design, *predictors.further.values()]
-    terms = [factor.expression for design in designs for factor in design.factors.values()]
-    terms += [*predictors.offsets, *predictors.strata_by]
-    in_order = columns_of(term for term in terms if re.search(r"[<>]|\.cat\b|\.between", term.code))
+    in_order = columns_of(term for term in predictors.expressions if term.orders_categories)
     columns = {
         name: table.column(name) if name in in_order else without_unused(table.column(name))
         for name in read
@@ -137,14 +137,19 @@ def read_source(fields: Fields) -> Sample | Outline:
     fields.require(set(roles.names()) in _RESPONSES, "response", "is not a left side")
     response_by = {role: read_expression(roles.part(role)) for role in roles.names()}
     predictors = read_predictors(fields.part("predictors"))
+    notes = fields.texts("notes") if fields.has("notes") else ()
     if fields.has("rows"):
-        return _read_rows(fields.part("rows"), formula, response_by, predictors, time_unit)
+        sample = _read_rows(fields.part("rows"), formula, response_by, predictors, time_unit)
+        return replace(sample, notes=notes)
 
     outline = fields.part("outline")
     counts = ("rows", "events", "subjects", "clusters", "weighted", "missing", "weightless")
     tally = Tally(
         weight=outline.number("weight", 1e-300), **{name: outline.whole(name) for name in counts}
     )
+    if outline.has("event_weight"):
+        event_weight = outline.number("event_weight", 0)
+        tally = replace(tally, event_weight=event_weight, fractional=outline.whole("fractional"))
     last_time = outline.number("last_time", 0, np.finfo(float).max)
     return Outline(
         formula,
@@ -155,6 +160,7 @@ def read_source(fields: Fields) -> Sample | Outline:
         outline.text("unit"),
         last_time,
         outline.flag("from_dask"),
+        notes,
     )
 
 
@@ -235,6 +241,16 @@ def _grouping(fields: Fields, option: str, table: Table) -> Groups | None:
     return None if name is None else Groups.of({name: table.column(name)}, table)
 
 
+def _frozen_on_loading(expression: Expression, table: Table) -> Expression:
+    """Format 1 kept neither types nor statistics, but it kept the rows that they came from."""
+    if expression.types is not None:
+        return expression
+    try:
+        return frozen(expression, table)
+    except DataError:
+        return expression
+
+
 def _read_rows(
     fields: Fields,
     formula: str,
@@ -247,6 +263,7 @@ def _read_rows(
     fields.require(count, "table", "is empty")
     for column in predictors.columns + columns_of(response_by.values()):
         table.require(column)
+    predictors = predictors.with_expressions(partial(_frozen_on_loading, table=table))
     response = _read_response(fields, response_by, table, time_unit)
     weights = (
         fields.finite("weights", count, low=5e-324) if fields.has("weights") else np.ones(count)
