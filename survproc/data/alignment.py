@@ -14,6 +14,12 @@ def is_unlabelled(index: pd.Index) -> bool:
     return index.equals(pd.RangeIndex(len(index)))
 
 
+def _is_stacked(index: pd.Index) -> bool:
+    """Whether the labels count up from 0 and start again, as in tables put end to end."""
+    labels = np.asarray(index)
+    return labels.dtype.kind in "iu" and bool(((np.diff(labels) == 1) | (labels[1:] == 0)).all())
+
+
 def aligned(name: str, values: pd.Series, index: pd.Index) -> pd.Series:
     """The Series with one value for each label of ``index``, in that order."""
     labels = values.index
@@ -23,7 +29,8 @@ def aligned(name: str, values: pd.Series, index: pd.Index) -> pd.Series:
     covers = comparable and bool(index.isin(labels).all())
     same_length = len(labels) == len(index)
     if same_length and is_unlabelled(labels):
-        if not covers:
+        lengthened = not index.is_unique and (index.is_monotonic_increasing or _is_stacked(index))
+        if not covers or lengthened or values.reindex(index).array.equals(values.array):
             return values
         # It may date from before the rows were sorted, or have been made from an array since.
         raise DataError(

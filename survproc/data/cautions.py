@@ -131,8 +131,7 @@ def outcome_note(
             return (
                 f"{expression.source} is made of the time at which follow-up ends, which is not "
                 "known in advance, so its effect is spurious. For an effect that changes with time, "
-                "cut the rows "
-                "with sp.split_episodes and use x:C(episode), or their start time."
+                "cut the rows with sp.split_episodes and use x:C(episode), or their start time."
             )
     return None
 

@@ -155,8 +155,9 @@ def _b_spline(
     beyond = (values < all_knots[0]) | (values > all_knots[-1])
     if beyond.any():
         warn(
-            f"{beyond.sum():,} values lie outside the range of a bs() spline, {all_knots[0]:g} to "
-            f"{all_knots[-1]:g}, where its outer polynomial is carried on. ns() is straight there."
+            f"{beyond.sum():,} of {len(values):,} values are outside the range of a bs() spline, "
+            f"{all_knots[0]:g} to {all_knots[-1]:g}, "
+            "where its outer polynomial is carried on. ns() is straight there."
         )
         basis = b_spline_basis(values, all_knots, state["degree"], order_beyond=state["degree"])
         return basis if include_intercept else basis[:, 1:]

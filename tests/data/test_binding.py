@@ -123,8 +123,9 @@ def test_a_bare_array_is_summarised_over_the_rows_in_use():
 
 
 def test_a_series_in_another_order_is_aligned_by_its_labels():
-    term = Expression.bind("I(age + other.dose)", Table(DF), {"other": DF[::-1]})
-    assert term.evaluate(Table(DF)).tolist() == [54, 63, 72, 91]
+    table = Table(DF)
+    term = Expression.bind("I(age + other.dose)", table, {"other": DF[::-1]})
+    assert term.evaluate(table).tolist() == [54, 63, 72, 91]
 
 
 def test_later_changes_to_the_callers_object_do_not_reach_the_term():

@@ -186,7 +186,7 @@ def test_levels_are_frozen_at_the_fit(data):
         fit.predict_survival(changed(data, "s", 5), [1])
     with pytest.raises(sp.DataError, match="no column 'g'"):
         fit.predict(data[["x"]])
-    with pytest.raises(sp.DataError, match="outside the range"):
+    with pytest.warns(sp.ConvergenceWarning, match="outside the range"):
         sp.cox("Surv(stop, event) ~ bs(x, df=4)", data).predict({"x": [99]})
 
 
@@ -206,13 +206,14 @@ def test_constant_or_collinear_term(data, term):
     assert term in str(fit)
 
 
-@pytest.mark.parametrize("term", ["I(event == 0)", "I(-stop)", "I(stop < 3)"])
+@pytest.mark.parametrize("term", ["I(dead == 0)", "I(-seen)", "I(seen < 3)"])
 def test_separation_names_the_infinite_term(term):
     data = random_rows(0, tied=False)
+    data = data.assign(dead=data["event"], seen=data["stop"])
     with pytest.warns(sp.ConvergenceWarning, match="infinite") as caught:
         fit = sp.cox(f"Surv(stop, event) ~ z + {term}", data)
     assert term in str(caught[0].message)
-    assert term == "I(-stop)" or str(caught[0].message).startswith(term)
+    assert term == "I(-seen)" or str(caught[0].message).startswith(term)
     assert not fit.converged
     assert "infinite" in str(fit)
 
