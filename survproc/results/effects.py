@@ -71,11 +71,13 @@ def typical_rows(sample: Sample, column: str, values: Array) -> Table:
     columns = {}
     for name in sample.predictors.columns:
         observed = sample.table.column(name)
+        # A term such as x.fillna(0) keeps rows in which the column is missing.
+        observed = observed.dropna() if observed.notna().any() else observed
         if observed.dtype.kind in "iuf":
             row = np.argsort(observed.to_numpy())[len(observed) // 2]
         else:
-            row = np.argmax(observed == observed.mode().iloc[0])
-        columns[name] = observed.iloc[np.full(len(values), row)]
+            row = np.argmax(observed == observed.mode(dropna=False).iloc[0])
+        columns[name] = observed.iloc[np.full(len(values), row)].reset_index(drop=True)
     return Table({**columns, column: values})
 
 
@@ -88,7 +90,8 @@ def column_grid(sample: Sample, column: str) -> tuple[Array, Array]:
         )
     if sample.table.column(column).dtype.kind not in "iuf":
         raise DataError(f"{column} is not numeric. fit.plot() shows the effect of each level.")
-    observed = numbers(column, sample.table.column(column), sample.table).copy()
+    known = sample.table.keep(sample.table.complete([column]))
+    observed = numbers(column, known.column(column), known).copy()
     if any(
         f.levels is not None and column in f.expression.columns for f in design.factors.values()
     ):

@@ -141,7 +141,7 @@ def test_multipliers_reproduce_the_infinitesimal_jackknife(model, over_time, mon
     linear = fit._model.intensity.linearise(
         a, fit._model.intensity.times[chosen] if over_time else None
     )
-    root = multiplier_draws(fit, linear, 6 if over_time else 2, 20, Identity(), False)
+    root = multiplier_draws(fit._model, linear, 6 if over_time else 2, 20, Identity(), False)
     slopes = numerical_gradient(process, np.ones(20))
     close(root.T @ root, slopes.T @ slopes, rtol=1e-5, atol=1e-6)
 
@@ -232,7 +232,7 @@ def test_multipliers_have_the_exact_variance_in_matched_pairs(cluster):
     data = sp.simulate.cox(data.assign(pair=np.arange(4000) // 2), {"x": 1}, rng=rng)
     fit = sp.cox("Surv(time, event) ~ x + strata(pair)", data, cluster=cluster)
     linear = fit._model.intensity.linearise(data[["z"]].to_numpy(), None)
-    draws = multiplier_draws(fit, linear, 1, 20_000, rng, False) * inflation(fit, 1)
+    draws = multiplier_draws(fit._model, linear, 1, 20_000, rng, False) * inflation(fit._model, 1)
     # Who fails first in a pair is the toss of a coin with these odds.
     x, z = (np.diff(data[name].to_numpy().reshape(-1, 2))[:, 0] for name in "xz")
     chance = 1 / (1 + np.exp(x))
