@@ -48,6 +48,21 @@ _MODEL_OPTIONS = {
     "score": (str, "rank-aft: gehan or logrank"),
     "weighting": (str, "logrank: gehan, tarone-ware or fleming-harrington"),
 }
+_YES_OR_NO = argparse.BooleanOptionalAction
+_READING_OPTIONS: dict[str, dict[str, Any]] = {
+    "encoding": {"help": "a legacy code page, such as cp1250 or cp1251"},
+    "separator": {"help": "the character between cells"},
+    "decimal": {"help": "the decimal mark, . or ,"},
+    "sheet": {"help": "the sheet of a workbook"},
+    "header": {"type": int, "metavar": "LINE", "help": "the line of column names, from 1"},
+    "names": {"type": lambda names: names.split(","), "help": "names for the columns: a,b,c"},
+    "text": {"action": "append", "metavar": "COLUMN", "help": "keep it as text; may be repeated"},
+    "dayfirst": {"action": _YES_OR_NO, "help": "whether 01/02/2020 is in February"},
+    "quotes": {"action": _YES_OR_NO, "help": "whether quotation marks enclose cells"},
+    "comments": {"action": _YES_OR_NO, "help": "whether to skip lines that begin with '# '"},
+    "value_labels": {"action": _YES_OR_NO, "help": "whether labelled codes become categories"},
+    "max_bytes": {"type": int, "help": "the most that a file may unpack to (1 GiB)"},
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -79,7 +94,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "data",
         metavar="DATA",
-        help=f"a CSV, TSV, xlsx or Parquet file, or: {', '.join(sp.datasets.names())}",
+        help="a CSV, TSV, xlsx, Parquet, Feather, Stata, SPSS, SAS or RDS file, or: "
+        f"{', '.join(sp.datasets.names())}",
     )
     parser.add_argument("--version", action="version", version=f"survproc {sp.__version__}")
     output, fitting, reading = (
@@ -94,22 +110,19 @@ def _parser() -> argparse.ArgumentParser:
     for name, (kind, about) in _MODEL_OPTIONS.items():
         action = "append" if name == "constant" else "store"
         fitting.add_argument(f"--{name.replace('_', '-')}", action=action, type=kind, help=about)
-    reading.add_argument("--encoding", help="a legacy code page, such as cp1250 or cp1251")
-    reading.add_argument("--separator", help="the character between cells")
-    reading.add_argument("--decimal", help="the decimal mark, . or ,")
-    reading.add_argument("--sheet", help="the sheet of a workbook")
+    for name, settings in _READING_OPTIONS.items():
+        reading.add_argument(f"--{name.replace('_', '-')}", **settings)
     return parser
 
 
 def _read(options: argparse.Namespace) -> pd.DataFrame:
     if Path(options.data).exists():
-        data = sp.read_table(
-            options.data,
-            **{
-                name: getattr(options, name)
-                for name in ("encoding", "separator", "decimal", "sheet")
-            },
-        )
+        given = {
+            name: value
+            for name in _READING_OPTIONS
+            if (value := getattr(options, name)) is not None
+        }
+        data = sp.read_table(options.data, **given)
     elif options.data in sp.datasets.names():
         data = sp.datasets.load(options.data)
     else:

@@ -1,0 +1,101 @@
+"""Bring text to UTF-8 with one kind of line end, a block of whole lines at a time."""
+
+import codecs
+import unicodedata
+from collections.abc import Generator
+
+from survproc.data.files.packed import Content, all_bytes, first_bytes, opened
+from survproc.errors import DataError
+
+BLOCK_BYTES = 2**19
+MAX_ROW_BYTES = 2**24
+_MARKS = {
+    "utf-8": (codecs.BOM_UTF8,),
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+_CODE_PAGES = {"cp1252": "Western", "cp1250": "Central European", "cp1251": "Cyrillic"}
+_NOT_TEXT = (
+    "The file is not text, nor xlsx, Parquet, Feather, Stata, SPSS, SAS or RDS. Save it as one "
+    "of those."
+)
+
+
+def _marked_encoding(start: bytes) -> str | None:
+    for name, marks in _MARKS.items():
+        if start.startswith(marks):
+            return name
+    if b"\0\0\0\0" in start or start.count(0) <= len(start) // 5:
+        return None
+    # In UTF-16, every other byte of Latin text is zero.
+    return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+
+
+def _decoded(content: bytes, encoding: str, first_line: int = 1) -> str:
+    try:
+        return content.decode(encoding)
+    except LookupError:
+        raise DataError(
+            f"{encoding!r} is not a known encoding. Try {', '.join(_CODE_PAGES)}."
+        ) from None
+    except UnicodeDecodeError as error:
+        word = content[max(error.start - 8, 0) : error.start + 10]
+        line = first_line + content.count(b"\n", 0, error.start)
+        readings = ", ".join(
+            f"{word.decode(page, 'replace')!r} in {page} ({where})"
+            for page, where in _CODE_PAGES.items()
+        )
+        raise DataError(
+            f"The file is not in {encoding}: line {line} reads {readings}. Name its encoding with "
+            "encoding= (--encoding)."
+        ) from None
+
+
+def in_utf8(content: Content, encoding: str | None) -> Content:
+    encoding = _marked_encoding(first_bytes(content)) or encoding
+    if encoding is None or encoding.lower() in ("utf-8", "utf8"):
+        return content
+    return _decoded(all_bytes(content), encoding).encode()
+
+
+def require_short(row: bytes | str) -> None:
+    if len(row) > MAX_ROW_BYTES:
+        raise DataError(
+            f"A row is longer than the limit of {MAX_ROW_BYTES:,} bytes, so this is not a table."
+        )
+
+
+def _whole_lines(content: Content) -> Generator[bytes, None, None]:
+    with opened(content) as stream:
+        rest = stream.read(len(codecs.BOM_UTF8)).removeprefix(codecs.BOM_UTF8)
+        while piece := stream.read(BLOCK_BYTES):
+            # A final \r may be half of \r\n, so it waits for the next piece.
+            end = max(piece.rfind(b"\n"), piece.rfind(b"\r", 0, -1)) + 1
+            if end:
+                yield rest + memoryview(piece)[:end]
+                rest = b""
+            rest += piece[end:]
+            if len(rest) > MAX_ROW_BYTES and b"\0" in rest:
+                raise DataError(_NOT_TEXT)
+            require_short(rest)
+    # DOS ends a file with Ctrl-Z, and some loggers fill it up with zeros.
+    if rest := rest.rstrip(b"\x1a\0"):
+        yield rest + b"\n"
+
+
+def line_blocks(content: Content) -> Generator[bytes, None, None]:
+    """Blocks of sound UTF-8 in composed form, each of which ends with a line."""
+    for number, block in enumerate(_whole_lines(content)):
+        if b"\0" in block:
+            raise DataError(_NOT_TEXT)
+        if b"\r" in block:
+            block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if not block.isascii():
+            try:
+                text = block.decode()
+            except UnicodeDecodeError:
+                earlier = zip(range(number), _whole_lines(content), strict=False)
+                line = 1 + sum(len(lines.splitlines()) for _, lines in earlier)
+                text = _decoded(block, "UTF-8", line)
+            block = unicodedata.normalize("NFC", text).replace("\ufeff", "").encode()
+        yield block
