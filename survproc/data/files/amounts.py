@@ -76,9 +76,10 @@ def without_unit(name: str, cells: list[str]) -> tuple[list[str], str] | None:
     many = len({amount.number for amount in with_unit}) > _MOST_LEVELS
     all_amounts = len(amounts) == len(cells)
     certain = all(amount.is_certain for amount in with_unit)
-    if all_amounts and len(kinds) == 1 and (certain or many):
+    fractional = any("." in amount.number and is_unit(amount.unit) for amount in with_unit)
+    if all_amounts and len(kinds) == 1 and (certain or many or fractional):
         return [amount.number for amount in amounts], with_unit[0].unit
-    measured = {amount.number for amount in with_unit if amount.is_certain}
+    measured = {amount.number for amount in with_unit if is_unit(amount.unit)}
     if (all_amounts and certain) or len(measured) > _MOST_LEVELS:
         examples = {
             amount.kind if amount else None: cell

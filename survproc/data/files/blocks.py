@@ -8,12 +8,15 @@ other goes through `rows.Splitter`, which mends it or names the line at fault.
 import io
 import re
 from collections.abc import Generator
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 
 import numpy as np
 
 from survproc.data.files.decoding import line_blocks, require_short
 from survproc.data.files.header import is_value, value_columns
 from survproc.data.files.layout import UNIT_SEPARATOR, Layout
+from survproc.data.files.numbers import is_missing
 from survproc.data.files.options import Options
 from survproc.data.files.packed import Content
 from survproc.data.files.rows import Row, Splitter
@@ -35,16 +38,22 @@ class CheckedRows(io.RawIOBase):
         self.last_line = 0
         self._splitter = Splitter(layout.separator, options.quotes, options.comments)
         self._lines = line_blocks(content)
-        self._blocks = self._checked()
+        self._blocks = filter(None, self._checked())
+        # The next block is checked while pandas parses this one.
+        self._checker = ThreadPoolExecutor(1)
+        self._next = self._checker.submit(next, self._blocks, b"")
 
     def readable(self) -> bool:
         return True
 
     def read(self, size: int = -1) -> bytes:
         """The next block, whatever its size: pandas takes what it is given."""
-        return next(filter(None, self._blocks), b"")
+        block = self._next.result()
+        self._next = self._checker.submit(next, self._blocks, b"")
+        return block
 
     def close(self) -> None:
+        self._checker.shutdown()
         self._lines.close()
         super().close()
 
@@ -71,15 +80,17 @@ class CheckedRows(io.RawIOBase):
         data = np.frombuffer(block, dtype=np.uint8)
         is_newline = data == _NEWLINE
         count = np.count_nonzero(is_newline)
-        ends = np.flatnonzero(is_newline | (data == separator))
+        is_end = is_newline | (data == separator)
         has_quotes = b'"' in block
         if has_quotes:
-            quotes = np.flatnonzero(data == _QUOTE)
-            if self.options.quotes is False or not _are_paired(data, quotes, separator):
+            marks = np.flatnonzero(is_end | (data == _QUOTE))
+            is_quote = data[marks] == _QUOTE
+            if self.options.quotes is False or not _are_paired(data, marks[is_quote], separator):
                 return 0
             # A separator is inside a cell if an odd number of quotation marks precede it.
-            inside = np.logical_xor.accumulate(data == _QUOTE)
-            ends = ends[~inside[ends]]
+            ends = marks[~(np.logical_xor.accumulate(is_quote) | is_quote)]
+        else:
+            ends = np.flatnonzero(is_end)
         row_ends = ends[self.width - 1 :: self.width]
         if len(ends) != count * self.width or not is_newline[row_ends].all():
             return 0
@@ -120,14 +131,21 @@ class CheckedRows(io.RawIOBase):
             return line + "\n"
         return self.separator.join('"' + cell.replace('"', '""') + '"' for cell in cells) + "\n"
 
+    @cached_property
+    def _value_columns(self) -> list[int]:
+        columns = value_columns(self.layout.sample) if self.layout.sample else []
+        return [j for j in columns if j < self.width]
+
     def _is_comment(self, row: Row) -> bool:
         if not row.is_comment or self.options.comments is False:
             return False
         if self.options.comments or len(row.cells) != self.width:
             return True
         # Among labels, "# 2" may be one more; among numbers it is a row that was struck out.
-        typed = value_columns(self.layout.sample or [row])
-        if 0 not in typed and any(is_value(row.cells[j]) for j in typed):
+        typed = self._value_columns
+        if 0 not in typed and all(
+            is_value(row.cells[j]) or is_missing(row.cells[j]) for j in typed
+        ):
             raise DataError(
                 f"Line {row.line} begins with {row.cells[0]!r}, and could be a comment or a row. "
                 "Pass comments=True (--comments) to skip such lines, or comments=False "
@@ -142,4 +160,6 @@ def _are_paired(data: np.ndarray, quotes: np.ndarray, separator: int) -> bool:
         return False
     # Before the block's first byte comes, by wrapping round, its last: a line end.
     neighbours = np.concatenate([data[quotes[::2] - 1], data[quotes[1::2] + 1]])
-    return bool(np.isin(neighbours, [separator, _NEWLINE, _QUOTE]).all())
+    return bool(
+        ((neighbours == separator) | (neighbours == _NEWLINE) | (neighbours == _QUOTE)).all()
+    )

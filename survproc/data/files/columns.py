@@ -31,12 +31,21 @@ class TextColumn:
 
     def __init__(self, name: str, cells: pd.Series) -> None:
         self.name = name
-        self.codes, distinct = pd.factorize(cells)
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            self.codes = cells.cat.codes.to_numpy()
+            distinct = cells.cat.categories
+        elif len(cells) > 1000 and cells.iloc[:: len(cells) // 1000].is_unique:
+            # Identifiers: there is nothing to gain by looking for repeats.
+            self.codes = np.arange(len(cells))
+            distinct = cells
+        else:
+            self.codes, distinct = pd.factorize(cells)
         self.cells = pd.Series(distinct, dtype=str).str.strip()
         lowered = self.cells.str.lower()
-        self.is_label = ~lowered.isin(MISSING).to_numpy()
         self.is_value = ~lowered.isin(MISSING_VALUE).to_numpy()
-        self.known = self.cells[self.is_value]
+        self.is_label = self.is_value.copy()
+        self.is_label[~self.is_value] = ~lowered[~self.is_value].isin(MISSING)
+        self.known = self.cells if self.is_value.all() else self.cells[self.is_value]
 
     @cached_property
     def may_be_values(self) -> bool:
@@ -56,15 +65,15 @@ class TextColumn:
         if not self.is_value.all() and values.dtype.kind in "iu":
             is_exact = values.between(-EXACT_INTEGERS, EXACT_INTEGERS).all()
             values = values.astype(float) if is_exact else values.convert_dtypes()
-        return self._take(values, self.is_value)
+        return self._take(values, np.where(self.is_value, np.cumsum(self.is_value) - 1, -1))
 
     def labels(self) -> pd.Series:
-        labels = self._take(self.cells[self.is_label], self.is_label)
+        labels = self._take(self.cells, np.where(self.is_label, np.arange(len(self.cells)), -1))
         return labels.where(labels.notna(), None) if labels.dtype == object else labels
 
-    def _take(self, values: pd.Series, kept: np.ndarray) -> pd.Series:
-        positions = np.where(kept, np.cumsum(kept) - 1, -1)
-        taken = values.array.take(positions[self.codes], allow_fill=True)
+    def _take(self, values: pd.Series, positions: np.ndarray) -> pd.Series:
+        """``positions`` has the place in ``values`` of each distinct cell, or -1 if it is missing."""
+        taken = values.array.take(positions[self.codes], allow_fill=bool((positions < 0).any()))
         return pd.Series(taken, dtype=values.dtype, copy=False)
 
     def ends_in_total(self) -> bool:
@@ -95,7 +104,11 @@ class Converter:
         marks = decimal_marks(cells)
         if not marks and parse_durations(column.known) is None:
             self.orders |= shown_orders(cells)
-            if amounts := without_unit(column.name, cells):
+            # Beside 5 mg and 10 mg, "none" is the control group and not a gap.
+            controls = [
+                cell for cell in column.cells[~column.is_value] if cell.lower() in ("none", "nil")
+            ]
+            if amounts := without_unit(column.name, cells + controls):
                 cells, self.units[column.name] = amounts
                 marks = decimal_marks(cells)
         if marks:

@@ -1,8 +1,10 @@
 """Bring text to UTF-8 with one kind of line end, a block of whole lines at a time."""
 
 import codecs
+import re
 import unicodedata
 from collections.abc import Generator
+from itertools import islice
 
 from survproc.data.files.packed import Content, all_bytes, first_bytes, opened
 from survproc.errors import DataError
@@ -15,6 +17,9 @@ _MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 _CODE_PAGES = {"cp1252": "Western", "cp1250": "Central European", "cp1251": "Cyrillic"}
+_NO_BREAK = re.compile("[\u00a0\u2007\u202f]")
+_WIDE_NUMBER = re.compile(r"(?<!\w)[－＋]?[０-９][０-９．]*+(?!\w)")
+_INVISIBLE = re.compile("[\ufeff\u200b]")
 _NOT_TEXT = (
     "The file is not text, nor xlsx, Parquet, Feather, Stata, SPSS, SAS or RDS. Save it as one "
     "of those."
@@ -83,19 +88,29 @@ def _whole_lines(content: Content) -> Generator[bytes, None, None]:
         yield rest + b"\n"
 
 
+def _first_line(content: Content, block: int) -> int:
+    return 1 + sum(len(lines.splitlines()) for lines in islice(_whole_lines(content), block))
+
+
+def in_one_spelling(text: str) -> str:
+    """Text that looks the same is made so: composed accents, plain spaces and digits."""
+    text = unicodedata.normalize("NFC", text)
+    text = _WIDE_NUMBER.sub(lambda match: unicodedata.normalize("NFKC", match[0]), text)
+    return _INVISIBLE.sub("", _NO_BREAK.sub(" ", text))
+
+
 def line_blocks(content: Content) -> Generator[bytes, None, None]:
     """Blocks of sound UTF-8 in composed form, each of which ends with a line."""
     for number, block in enumerate(_whole_lines(content)):
         if b"\0" in block:
-            raise DataError(_NOT_TEXT)
+            line = _first_line(content, number) + block.count(b"\n", 0, block.index(0))
+            raise DataError(f"Line {line} has a zero byte. {_NOT_TEXT}")
         if b"\r" in block:
             block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         if not block.isascii():
             try:
                 text = block.decode()
             except UnicodeDecodeError:
-                earlier = zip(range(number), _whole_lines(content), strict=False)
-                line = 1 + sum(len(lines.splitlines()) for _, lines in earlier)
-                text = _decoded(block, "UTF-8", line)
-            block = unicodedata.normalize("NFC", text).replace("\ufeff", "").encode()
+                text = _decoded(block, "UTF-8", _first_line(content, number))
+            block = in_one_spelling(text).encode()
         yield block

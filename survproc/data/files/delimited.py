@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from functools import cache
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,14 @@ def _exact_floats() -> dict[str, str]:
     return {} if parsed == [float(text) for text in hard] else {"float_precision": "round_trip"}
 
 
+def _repeats(layout: Layout, column: int) -> bool:
+    """Whether the head suggests few distinct cells, which pandas reads quickest as categories."""
+    cells = [row.cells[column] for row in layout.sample if column < len(row.cells)]
+    # An id repeats too, in the episodes of its subject, but only in one run.
+    runs = [cell for cell, _ in groupby(filter(None, cells))]
+    return len(runs) < 5 or len(set(runs)) < len(runs)
+
+
 def _parse(
     rows: CheckedRows, numeric: list[int], text: list[int], mark: str
 ) -> dict[int, pd.Series]:
@@ -42,7 +51,7 @@ def _parse(
             header=None,
             names=range(rows.width),
             usecols=numeric + text,
-            dtype=dict.fromkeys(text, object),
+            dtype={j: "category" if _repeats(rows.layout, j) else str for j in text},
             na_values=dict.fromkeys(numeric, _MISSING_SPELLINGS),
             keep_default_na=False,
             skipinitialspace=rows.separator != " ",

@@ -93,10 +93,24 @@ class _Head:
         self.left = min(_filled(row)[0] for row in rows)
 
     def words(self, row: Row) -> list[int]:
-        return [j for j in self.typed if _is_word(_cell(row, j))]
+        return [j for j in self.typed if _is_word(_cell(row, j)) or self._heads_numbers(row, j)]
 
     def values(self, row: Row) -> list[int]:
-        return [j for j in self.typed if is_value(_cell(row, j))]
+        return [
+            j for j in self.typed if is_value(_cell(row, j)) and not self._heads_numbers(row, j)
+        ]
+
+    def _heads_numbers(self, row: Row, column: int) -> bool:
+        """At the top of plain numbers, 25%, a date or inf is a name."""
+        cell = _cell(row, column)
+        if (
+            row is not self.rows[0]
+            or not is_value(cell)
+            or (is_number(cell) and not cell.isalpha())
+        ):
+            return False
+        below = [text for other in self.rows[1:] if not is_missing(text := _cell(other, column))]
+        return bool(below) and all(map(is_number, below)) and cell not in below
 
     def breadth(self, row: Row) -> int:
         """How many columns the row would name. pandas and R leave those of the index empty."""
@@ -203,9 +217,16 @@ class _Head:
         )
 
     def is_units(self, row: Row) -> bool:
+        """Whether the row gives units, or only the dashes that stand for none or draw a line."""
+        if len(row.cells) > 1 and not "".join(row.cells).strip("-"):
+            return True
         cells = [cell for cell in row.cells if not is_missing(cell)]
         units = [cell for cell in cells if is_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)]
-        return len(self.words(row)) > 0 and not self.values(row) and len(units) == len(cells) > 1
+        # One bare unit beside gaps could be a row of data, but one in brackets could not.
+        is_clear = len(units) > 1 or (len(row.cells) > 1 and any(unit[0] in "([" for unit in units))
+        if is_clear and len(units) == len(cells) and not self.values(row):
+            return any(not is_missing(_cell(row, j)) for j in self.typed)
+        return False
 
 
 def _is_year(cell: str) -> bool:

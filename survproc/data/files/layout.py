@@ -55,7 +55,11 @@ def _merit(lines: list[str], separator: str) -> int:
 def _separators(text: str, options: Options) -> list[str]:
     """Those worth trying, the likeliest first."""
     lines = text.split("\n", (options.header or 1) + 5 * HEAD_ROWS)[(options.header or 1) - 1 : -1]
-    text = "\n".join(line for line in lines if not line.lstrip().startswith(COMMENT))
+    kept = [line for line in lines if not line.lstrip().startswith(COMMENT)]
+    if kept and is_value(kept[0].strip()) and (first := lines.index(kept[0])):
+        # With values straight below it, the last comment may be the header.
+        kept.insert(0, lines[first - 1].lstrip().removeprefix(COMMENT))
+    text = "\n".join(kept)
     if options.quotes is not False:
         text = re.sub(r'(?<![^\s,;|])"(?:[^"]|"")*+"(?![^\s,;|])', '"x"', text)
     lines = [line for line in text.split("\n") if line.strip()][:HEAD_ROWS]
@@ -100,6 +104,7 @@ def sniff(content: Content, options: Options) -> Layout:
     if separator:
         return _layout(text, is_whole, separator, options)
     errors = []
+    doubtful = []
     for separator in _separators(text, options):
         try:
             layout = _layout(text, is_whole, separator, options)
@@ -108,8 +113,14 @@ def sniff(content: Content, options: Options) -> Layout:
             continue
         if separator == UNIT_SEPARATOR and errors and _is_data(layout.header.names[0]):
             break
-        if separator != " " or _parted_by_spaces(layout):
+        is_below_only = separator in _SEPARATORS and separator not in text.partition("\n")[0]
+        if is_below_only and layout.sample and not value_columns(layout.sample):
+            # Nothing but labels: the commas may be inside cells that spaces part.
+            doubtful.append(layout)
+        elif separator != " " or _parted_by_spaces(layout):
             return layout
+    if doubtful:
+        return doubtful[0]
     raise errors[0]
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from survproc.data.files.columns import Converter, TextColumn, refuse_total
 from survproc.data.files.decimals import Decimals
+from survproc.data.files.decoding import in_one_spelling
 from survproc.data.files.header import HEAD_ROWS, Header, find_header, is_value, value_columns
 from survproc.data.files.numbers import is_missing
 from survproc.data.files.options import Options
@@ -23,7 +24,7 @@ def _text(cell: object) -> str:
         return str(int(cell))
     if isinstance(cell, datetime.timedelta):
         return str(pd.Timedelta(cell))
-    return str(cell).strip()
+    return in_one_spelling(str(cell)).strip()
 
 
 def _rows(sheet: Sheet, limit: int | None = None) -> list[Row]:
@@ -31,10 +32,10 @@ def _rows(sheet: Sheet, limit: int | None = None) -> list[Row]:
     rows = []
     for line, cells in islice(sheet.lines.items(), limit):
         cells.extend(None for _ in range(width - len(cells)))
-        # A cell is bounded as a quoted one is, so a first "# 1" is a label.
-        row = Row(line, [_text(cell) for cell in cells], starts_quoted=any(cells[1:]))
-        if any(row.cells):
-            rows.append(row)
+        texts = [_text(cell) for cell in cells]
+        if any(texts):
+            # A comment has its row to itself. Beside other cells, "# 1" is a label.
+            rows.append(Row(line, texts, starts_quoted=any(texts[1:])))
     return rows
 
 
@@ -144,7 +145,7 @@ def read_workbook(content: bytes, options: Options) -> pd.DataFrame:
     cells = {j: [_number_or_text(sheet.lines[row.line][j]) for row in rows] for j in kept}
     texts = {}
     for j in kept:
-        strings = [cell if isinstance(cell, str) else "" for cell in cells[j]]
+        strings = [_text(cell) if isinstance(cell, str) else "" for cell in cells[j]]
         texts[j] = TextColumn(header.name(j), pd.Series(strings, dtype=object))
         converter.observe(texts[j])
     refuse_total(list(texts.values()), rows[-1].line if rows else 0)

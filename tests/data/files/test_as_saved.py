@@ -19,15 +19,6 @@ EXPECTED = pd.DataFrame(
 CZECH = CLEAN.replace(",", ";").replace(".", ",")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "data").write_bytes(content.encode() if isinstance(content, str) else content)
-        return sp.read_table(tmp_path / "data", **options)
-
-    return read
-
-
 @pytest.mark.parametrize(
     "content",
     [
