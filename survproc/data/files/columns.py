@@ -31,15 +31,12 @@ class TextColumn:
 
     def __init__(self, name: str, cells: pd.Series) -> None:
         self.name = name
-        if isinstance(cells.dtype, pd.CategoricalDtype):
-            self.codes = cells.cat.codes.to_numpy()
-            distinct = cells.cat.categories
-        elif len(cells) > 1000 and cells.iloc[:: len(cells) // 1000].is_unique:
+        if len(cells) > 1000 and cells.iloc[:: len(cells) // 1000].is_unique:
             # Identifiers: there is nothing to gain by looking for repeats.
             self.codes = np.arange(len(cells))
             distinct = cells
         else:
-            self.codes, distinct = pd.factorize(cells)
+            self.codes, distinct = pd.factorize(cells.to_numpy())
         self.cells = pd.Series(distinct, dtype=str).str.strip()
         lowered = self.cells.str.lower()
         self.is_value = ~lowered.isin(MISSING_VALUE).to_numpy()

@@ -4,7 +4,6 @@ import io
 import re
 import warnings
 from functools import cache
-from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -32,14 +31,6 @@ def _exact_floats() -> dict[str, str]:
     return {} if parsed == [float(text) for text in hard] else {"float_precision": "round_trip"}
 
 
-def _repeats(layout: Layout, column: int) -> bool:
-    """Whether the head suggests few distinct cells, which pandas reads quickest as categories."""
-    cells = [row.cells[column] for row in layout.sample if column < len(row.cells)]
-    # An id repeats too, in the episodes of its subject, but only in one run.
-    runs = [cell for cell, _ in groupby(filter(None, cells))]
-    return len(runs) < 5 or len(set(runs)) < len(runs)
-
-
 def _parse(
     rows: CheckedRows, numeric: list[int], text: list[int], mark: str
 ) -> dict[int, pd.Series]:
@@ -51,7 +42,8 @@ def _parse(
             header=None,
             names=range(rows.width),
             usecols=numeric + text,
-            dtype={j: "category" if _repeats(rows.layout, j) else str for j in text},
+            # Not as categories, which newer versions of pandas turn into numbers.
+            dtype=dict.fromkeys(text, object),
             na_values=dict.fromkeys(numeric, _MISSING_SPELLINGS),
             keep_default_na=False,
             skipinitialspace=rows.separator != " ",
@@ -62,9 +54,9 @@ def _parse(
 
 
 def _is_exact(column: pd.Series) -> bool:
-    """Whether pandas found only numbers, and none that may be an integer too long for a float."""
+    """Whether pandas found only flags or numbers, and none that may be too long for a float."""
     if column.dtype.kind != "f":
-        return column.dtype.kind == "i"
+        return column.dtype.kind in "ib"
     values = column.to_numpy()
     largest = max(np.fmax.reduce(values, initial=0), -np.fmin.reduce(values, initial=0))
     if largest < EXACT_INTEGERS:
@@ -86,17 +78,23 @@ def _likely_mark(head: list[list[str]], layout: Layout, options: Options) -> str
     return options.decimal or ("," if has_commas else ".")
 
 
+def _is_plain(cells: list[str], mark: str, rows: int) -> bool:
+    """Whether pandas can convert a column that begins so: numbers, or flags without gaps."""
+    number = re.compile(rf"[-+]?(?!0\d)\d+(\{mark}\d*)?([eE][-+]?\d+)?|-?[iI]nf")
+    are_flags = len(cells) == rows and set(cells) <= {"True", "False", "TRUE", "FALSE"}
+    return bool(cells) and (are_flags or all(map(number.fullmatch, cells)))
+
+
 def read_delimited(content: Content, options: Options) -> pd.DataFrame:
     content = in_utf8(content, options.encoding)
     layout = sniff(content, options)
     header = layout.header
     head = _known_cells(layout)
     mark = _likely_mark(head, layout, options)
-    plain_number = re.compile(rf"[-+]?(?!0\d)\d+(\{mark}\d*)?([eE][-+]?\d+)?|-?[iI]nf")
     numeric = [
         j
         for j, cells in enumerate(head)
-        if cells and all(map(plain_number.fullmatch, cells)) and header.name(j) not in options.text
+        if _is_plain(cells, mark, len(layout.sample)) and header.name(j) not in options.text
     ]
     rows = CheckedRows(content, layout, options)
     parsed = _parse(rows, numeric, sorted(set(range(len(head))) - set(numeric)), mark)

@@ -111,6 +111,13 @@ def test_a_cell_far_below_the_head_counts(column, last, first, value):
     assert (values[0], values[-1]) == (first, value)
 
 
+@pytest.mark.parametrize(
+    ("last", "ends"), [("False", [True, False]), ("", [True, None]), ("1", ["True", "1"])]
+)
+def test_flags_with_another_cell_far_below(column, last, ends):
+    assert column(["True"] * 500 + [last])[::500] == ends
+
+
 def test_long_integers_beside_a_gap_keep_their_digits(column):
     assert column([str(2**53 + 1), ""]) == [2**53 + 1, None]
 
