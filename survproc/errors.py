@@ -31,6 +31,12 @@ def warn(message: str) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=user_frame()[1] + 1)
 
 
+def counted(count: float, noun: str) -> str:
+    """A number with its noun, as in "1 row" and "1,200 rows"."""
+    number = f"{count:,.0f}" if float(count).is_integer() else f"{count:g}"
+    return f"{number} {noun}" if count == 1 else f"{number} {noun}s"
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise DataError(f"{name}={value!r} is not one of {', '.join(map(repr, choices))}.")

@@ -178,6 +178,7 @@ class PoissonModel(ParametricModel, MaximumLikelihood):
 
     kind = "poisson process"
     residual_kinds = MARTINGALE_RESIDUALS
+    handles = ("robust",)
 
     specification: PoissonSpecification
 

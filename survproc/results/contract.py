@@ -12,7 +12,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform, get_type_hints
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from survproc.data.sample import Sample, in_memory
 from survproc.data.source import Source
 from survproc.engine.arrays import Array
 from survproc.engine.concordance import concordance
+from survproc.errors import DataError
 from survproc.results.curve_set import CurveSet
 from survproc.results.estimates import Estimates, Specification
 from survproc.results.intensity import Intensity, RowHazard
@@ -58,6 +59,8 @@ class Model(Saveable):
     # Harrell's C and its standard error, kept by a model that was saved without its rows.
     known_concordance: tuple[float, float] | None = None
 
+    # What the estimator itself allows for, of "strata", "intervals" and "robust".
+    handles: ClassVar[tuple[str, ...]] = ()
     # What `residuals` gives, beyond the first three, which follow from `expected`.
     residual_kinds: ClassVar[tuple[str, ...]] = MARTINGALE_RESIDUALS
     # Whether rounding the times can by itself make the model wrong.
@@ -69,6 +72,27 @@ class Model(Saveable):
     @abstractmethod
     def fit(cls, source: Sample, specification: Any) -> Self:
         """Estimate the model that a specification of its own class describes."""
+
+    @classmethod
+    def refuse_unhandled(cls, source: Source) -> None:
+        """Refuse data that the model would misread. `present` does so too, but after the work."""
+        if source.strata is not None and "strata" not in cls.handles:
+            raise DataError(f"The model {cls.kind!r} has no strata(). Use the column as a term.")
+        if "upper" in source.response_by and "intervals" not in cls.handles:
+            raise DataError(
+                f"The model {cls.kind!r} needs exact times, not Interval(lower, upper). Use sp.aft."
+            )
+
+    def refuse_missing_sandwich(self) -> None:
+        """A summary must not call the inverse information a robust variance."""
+        if not self.specification.robust or "robust" in self.handles:
+            return
+        cov = self.estimates.cov
+        if cov.any() and np.array_equal(cov, self.estimates.inverse_information):
+            raise DataError(
+                f"The model {self.kind!r} has no robust variance. Pass robust=False, or give it "
+                "one: the fit of a ParametricModel can end in .with_sandwich_if_robust()."
+            )
 
     def refit(self, sample: Sample) -> Self:
         """The same model on other rows."""
@@ -176,7 +200,16 @@ class Model(Saveable):
         counted = isinstance(self.source, Sample) and self.source.response.grid is not None
         return counted or self.known_concordance is not None
 
+    def for_workers(self) -> Self:
+        """What is sent to the workers of a Dask cluster, for predictions without intervals."""
+        return self
+
     # Saved state
+
+    @classmethod
+    def specification_class(cls) -> type[Specification]:
+        declared: Any = cls.__dataclass_fields__["specification"].type
+        return get_type_hints(cls)["specification"] if isinstance(declared, str) else declared
 
     def keeps_rows(self, rows: bool) -> bool:
         """Whether a state written with this option has rows, from which the rest can be rebuilt."""
@@ -191,6 +224,11 @@ class Model(Saveable):
         return self
 
     def state(self, *, rows: bool) -> State:
+        if type(self.specification) is not self.specification_class():
+            raise DataError(
+                f"The model {self.kind!r} cannot be saved until its class declares "
+                f"`specification: {type(self.specification).__name__}`."
+            )
         state = {
             "options": self.specification.state(),
             "data": source_state(self.source, rows=rows),
@@ -202,11 +240,10 @@ class Model(Saveable):
 
     @classmethod
     def from_state(cls, fields: Fields) -> Self:
-        specification_class: Any = cls.__dataclass_fields__["specification"].type
         known = fields.part("concordance") if fields.has("concordance") else None
         model = cls(
             source=read_source(fields.part("data")),
-            specification=specification_class.from_state(fields.part("options")),
+            specification=cls.specification_class().from_state(fields.part("options")),
             estimates=Estimates.from_state(fields.part("estimates")),
             known_concordance=None
             if known is None

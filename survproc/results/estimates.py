@@ -1,9 +1,9 @@
 """What goes into a fit and what comes out: its specification, and its coefficients."""
 
 import dataclasses
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
-from typing import Any, Self, get_args, get_origin
+from dataclasses import dataclass
+from types import NoneType, UnionType
+from typing import Any, Self, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -11,18 +11,18 @@ from survproc.engine.arrays import Array
 from survproc.engine.linalg import positive_inverse
 from survproc.engine.newton import Maximum
 from survproc.engine.sandwich import sandwich
-from survproc.errors import check_alpha
+from survproc.errors import DataError, check_alpha
 from survproc.results.notes import convergence_note, redundancy_note, report
-from survproc.storage.state import Fields, State
+from survproc.storage.state import Damaged, Fields, State, Trust
 
 
 @dataclass(frozen=True, kw_only=True)
 class Specification:
     """The options of a fit, frozen so that it can be repeated. A model adds its own.
 
-    They are flags, numbers, text or tuples of text, each of which may be optional. They are saved
-    under their own names, and one that a file lacks takes its default. Check them in
-    ``__post_init__``, which then serves both the user's call and loading.
+    They are flags, numbers, text, tuples or lists of those, or arrays of numbers, and each may be
+    optional. They are saved under their own names, and one that a file lacks takes its default.
+    Check them in ``__post_init__``, which then serves both the user's call and loading.
     """
 
     alpha: float = 0.05
@@ -32,25 +32,58 @@ class Specification:
         check_alpha(self.alpha)
 
     def state(self) -> State:
-        return asdict(self)
+        state = {option.name: getattr(self, option.name) for option in dataclasses.fields(self)}
+        try:
+            self._read_options(Fields(state, Trust(trusted=False), type(self).__name__))
+        except Damaged as error:
+            raise DataError(
+                f"The options cannot be saved: {error}. Each must have its declared type: a flag, "
+                "a number, text, a tuple or list of those, or an array of numbers."
+            ) from None
+        return state
 
     @classmethod
     def from_state(cls, fields: Fields) -> Self:
-        readers: dict[type, Callable[[str], object]] = {
-            bool: fields.flag,
-            int: fields.whole,
-            float: fields.number,
-            str: fields.text,
+        return cls(**cls._read_options(fields))
+
+    @classmethod
+    def _read_options(cls, fields: Fields) -> dict[str, Any]:
+        declared = get_type_hints(cls)
+        return {
+            option.name: _read_option(fields, option, declared[option.name])
+            for option in dataclasses.fields(cls)
+            if option.name in fields.names()
         }
-        options: dict[str, Any] = {}
-        for option in dataclasses.fields(cls):
-            if not fields.has(option.name):
-                continue
-            declared: Any = option.type
-            if get_origin(declared) not in (None, tuple):
-                declared = get_args(declared)[0]
-            options[option.name] = readers.get(declared, fields.texts)(option.name)
-        return cls(**options)
+
+
+def _is_plain(value: object) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind in "biuf"
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, int | float | str | np.bool_ | np.integer | np.floating | None)
+
+
+def _read_option(fields: Fields, option: "dataclasses.Field[object]", declared: object) -> object:
+    name = option.name
+    types = get_args(declared) if get_origin(declared) in (Union, UnionType) else (declared,)
+    if not fields.has(name):
+        fields.require(NoneType in types or option.default is None, name, "cannot be None")
+        return None
+    types = tuple(each for each in types if each is not NoneType)
+    if types == (bool,):
+        return fields.flag(name)
+    if types == (int,):
+        return fields.whole(name, low=-(2**62))
+    if types == (float,):
+        return fields.number(name)
+    if types == (str,):
+        return fields.text(name)
+    if types == (tuple[str, ...],):
+        return fields.texts(name)
+    value = fields.value(name)
+    fields.require(_is_plain(value), name, "has the wrong type")
+    return value
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,7 @@
 """What users get of any model: a result that wraps it, and reads their arguments for it."""
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
@@ -131,6 +132,8 @@ class Fit(Result, kind="fit"):
 
 def present(model: Model) -> Any:
     """The result that users get for a model: of its own class if it has one, else a standard one."""
+    model.refuse_unhandled(model.source)
+    model.refuse_missing_sandwich()
     classes = [cls for cls in type(model).__mro__ if cls in _PRESENTED_BY and cls is not Model]
     return _PRESENTED_BY[classes[0] if classes else Model](_model=model)
 
@@ -155,7 +158,8 @@ def lazy_on_dask(predict: _Method) -> _Method:
             new = source.table
         if isinstance(source, Sample) or not is_dask(new):
             return predict(fit, new, *arguments, **options)
-        return map_lazily(new, partial(_on_partition, fit, predict.__name__, arguments, options))
+        sent = replace(fit, _model=fit._model.for_workers())
+        return map_lazily(new, partial(_on_partition, sent, predict.__name__, arguments, options))
 
     return cast(_Method, wrapper)
 

@@ -1,7 +1,7 @@
 """Most of the model contract, for a model whose intensity is a smooth function of its coefficients."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
 
@@ -14,6 +14,7 @@ from survproc.data.tables import Table
 from survproc.engine.arrays import Array, ratio
 from survproc.engine.differences import SMALL_STEP, central_difference
 from survproc.engine.linalg import matrix_root
+from survproc.engine.sandwich import meat, sandwich
 from survproc.results.contract import (
     MARTINGALE_RESIDUALS,
     Model,
@@ -47,6 +48,14 @@ class ParametricModel(Model):
     @abstractmethod
     def row_scores(self) -> Array:
         """∂ℓᵢ/∂β at the estimate, shape (rows, coefficients), before case weights."""
+
+    def with_sandwich_if_robust(self) -> Self:
+        """The last step of `fit`: V = I⁻¹ (Σ U Uᵀ) I⁻¹, with a score U for each independent unit."""
+        if not self.specification.robust:
+            return self
+        bread = self.estimates.inverse_information
+        cov = sandwich(bread, meat(self.sample.unit_totals(self.row_scores())))
+        return replace(self, estimates=replace(self.estimates, cov=cov, model_cov=bread))
 
     def cumulative_intensity(self, paths: Paths) -> RowHazard:
         return self.cumulative_intensity_at(self.estimates.params, paths)

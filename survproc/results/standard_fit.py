@@ -1,9 +1,9 @@
-"""The result of any model that has no class of its own, with the usual three predictions."""
+"""The usual three predictions, and the result of any model that has no class of its own."""
 
 import pandas as pd
 
 from survproc.data.tables import ColumnLike, TableLike, Times
-from survproc.errors import check_choice
+from survproc.errors import DataError, check_choice
 from survproc.results.base import result
 from survproc.results.capabilities import MaximumLikelihood
 from survproc.results.contract import Model
@@ -15,7 +15,7 @@ from survproc.results.regression import Regression
 
 
 @result
-class StandardFit(Regression, presents=Model):
+class StandardFit(Regression):
     @lazy_on_dask
     def predict(self, new: TableLike = None) -> pd.Series:
         """The linear predictor x'β + offset, not centred, for new rows or those of the fit.
@@ -86,5 +86,27 @@ class StandardFit(Regression, presents=Model):
 
 
 @result
-class StandardLikelihoodFit(StandardFit, LikelihoodRegression, presents=MaximumLikelihood):
+class StandardLikelihoodFit(StandardFit, LikelihoodRegression):
+    """The same, with the likelihood's own statistics."""
+
+
+@result
+class DefaultFit(StandardFit, presents=Model):
+    """For a model with no class of its own, whose ratios are known only by its ``ratio_name``."""
+
+    def ratios(self, *, alpha: float | None = None) -> pd.DataFrame:
+        """exp(coefficient) for each term, as in the summary: estimate, lower, upper, pvalue."""
+        if self._model.ratio_name is None:
+            raise DataError("exp(coefficient) means nothing in this model. Use to_frame().")
+        return self._ratios(alpha)
+
+    def hazard_ratios(self, *, alpha: float | None = None) -> pd.DataFrame:
+        """`ratios`, where they are hazard ratios."""
+        if self._model.ratio_name != "hazard ratio":
+            raise DataError("This model has no hazard ratios. Use ratios() or to_frame().")
+        return self._ratios(alpha)
+
+
+@result
+class DefaultLikelihoodFit(DefaultFit, LikelihoodRegression, presents=MaximumLikelihood):
     """The same, with the likelihood's own statistics."""

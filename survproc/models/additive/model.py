@@ -16,7 +16,7 @@ from survproc.data.source import Whole
 from survproc.engine.arrays import Array, blocks, scatter
 from survproc.engine.multipliers import grid_points
 from survproc.engine.segments import Segments
-from survproc.errors import DataError, check_choice
+from survproc.errors import DataError, check_choice, counted
 from survproc.models.additive.curves import CoefficientJumps, PredictedSteps
 from survproc.models.additive.design import arrange, lay_out, with_precisions
 from survproc.models.additive.effect_tests import WeightedEffect
@@ -103,6 +103,7 @@ class AalenModel(Model, Remedies, PartitionCounts):
     """Its `estimates` are the constant terms. Rows in memory are solved again on first use."""
 
     kind = "aalen"
+    handles = ("strata", "robust")
 
     specification: AalenSpecification
     solved: tuple[FittedRows, Variances] | None = None
@@ -334,20 +335,31 @@ class AalenModel(Model, Remedies, PartitionCounts):
             self._variances, placement.layout, self._standardised(paths.rows), raw
         )
         falling = len(np.unique(points.owner[steps.hazard < points.previous(steps.hazard, 0.0)]))
-        fact = f"{falling} of {len(paths.labels)} curves have negative fitted hazards"
+        have, are = ("has", "is") if falling == 1 else ("have", "are")
+        fact = f"{falling} of {counted(len(paths.labels), 'curve')} {have} negative fitted hazards"
         if not raw:
-            fact += ", and are held level there"
+            fact += f", and {are} held level there"
         return predicted_curves(
             self, paths, placement, steps, conf_type, facts=(fact,) if falling else ()
         )
+
+    def for_workers(self) -> Self:
+        if self.sums is None:
+            return self
+        # Pickling the table's own variances would take a pass, and prediction must stay lazy.
+        variances = self._variances.for_saving(rows=True)
+        return replace(self, sums=replace(self.sums, variances=variances))
 
     # Saved state
 
     def own_state(self, *, rows: bool) -> State:
         if self.keeps_rows(rows):
             return {}
+        variances = self._variances
+        if isinstance(variances, PartitionVariances):
+            variances = variances.pointwise()
         return {
-            "variances": state_of(self._variances.for_saving(rows=rows), rows=rows),
+            "variances": state_of(variances.for_saving(rows=rows), rows=rows),
             "gram_inverses": self.sums.inverse if rows and self.sums is not None else None,
             "cumulative_se": self.cumulative.se,
             "average_effects": self.average_effects,

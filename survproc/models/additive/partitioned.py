@@ -6,7 +6,7 @@ at each time. One pass adds these up. A sandwich takes further passes, with each
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NoReturn
 
 import numpy as np
@@ -18,6 +18,7 @@ from survproc.engine.arrays import Array, blocks
 from survproc.engine.grams import gram_blocks
 from survproc.engine.linalg import independent_columns
 from survproc.engine.risksets import RiskSets
+from survproc.errors import warn
 from survproc.models.additive.design import Columns, count_intercepts, lay_out
 from survproc.models.additive.increments import Increments
 from survproc.models.additive.least_squares import Events, Solution, gram_inverses, solve
@@ -174,8 +175,24 @@ class PartitionVariances(Variances):
     def gamma_covariance(self) -> Array:
         return self._total(UnitVariances.gamma_covariance)
 
+    @cached_property
+    def _covariances(self) -> Array | None:
+        return PointwiseVariances.of(self).covariances
+
+    def pointwise(self) -> PointwiseVariances:
+        """What a saved fit predicts from. The first call takes a pass for each stratum."""
+        try:
+            return PointwiseVariances(self.increments, self._covariances)
+        except Exception as error:
+            # A fit that took hours must still be saved when its files or its cluster are gone.
+            warn(
+                f"The Dask table could not be read ({type(error).__name__}: {error}), so the fit is "
+                "saved without the robust variances that predict_curves needs."
+            )
+            return PointwiseVariances(self.increments, None)
+
     def for_saving(self, *, rows: bool) -> Variances:
-        # An ordinary save or a pickle must not set a cluster to work.
+        # Curves hold their own standard errors, so saving them need not set a cluster to work.
         return PointwiseVariances(self.increments, None) if rows else PointwiseVariances.of(self)
 
     def state(self, *, rows: bool) -> NoReturn:

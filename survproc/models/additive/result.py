@@ -158,12 +158,16 @@ class AalenFit(Regression, presents=AalenModel):
         notes = list(self._estimates.notes)
         skipped = self.skipped_times
         if len(skipped):
+            which = f"{len(skipped)} event times from {skipped[0]:g} to {skipped[-1]:g} were"
+            if len(skipped) == 1:
+                which = f"The event time {skipped[0]:g} was"
             notes.append(
-                f"{len(skipped)} event times from {skipped[0]:g} to {skipped[-1]:g} were skipped: "
+                f"{which} skipped: "
                 "there the design had lost rank, or lay beyond max_time or min_at_risk."
             )
         if not self._model.source.from_dask and self.negative_hazards:
-            notes.append(f"{self.negative_hazards} rows have a negative fitted cumulative hazard.")
+            rows = "row has" if self.negative_hazards == 1 else "rows have"
+            notes.append(f"{self.negative_hazards} {rows} a negative fitted cumulative hazard.")
         tables = [
             self._average_effects().rename_axis("time-varying"),
             self._coefficient_table().rename_axis("constant"),

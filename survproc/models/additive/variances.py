@@ -34,7 +34,7 @@ class Variances(Saveable):
     def _refusal(self) -> DataError:
         return DataError(
             "This robust variance needs each subject's influence, and the rows are not in memory: they "
-            "were in a Dask table, or the fit was saved with rows=False."
+            "were in a Dask table, or the fit was saved with rows=False. Use a fit to rows in memory."
         )
 
     def influence(self, form: Array) -> Array:

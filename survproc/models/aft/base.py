@@ -10,6 +10,7 @@ from survproc.results.contract import Model, model_record
 class AcceleratedModel(Model, Remedies):
     """A model in which covariates stretch time; a positive coefficient means longer lives."""
 
+    handles = ("strata", "intervals", "robust")
     sensitive_to_rounding = True
 
     @property

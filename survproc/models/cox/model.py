@@ -58,6 +58,7 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
     """With rows in memory all else follows from them on first use. Without, there are ``sums``."""
 
     kind = "cox"
+    handles = ("strata", "robust")
     residual_kinds = (
         *MARTINGALE_RESIDUALS,
         "score",
