@@ -14,7 +14,7 @@ from survproc.data.limits import (
     broadcast_values,
     count_values,
 )
-from survproc.data.safe_set import TIME_UNITS, Kind, Rule
+from survproc.data.safe_set import TIME_UNITS, ZONE_NAME, Kind, Rule
 from survproc.data.transforms import MAX_BASIS, Learned, apply_transform
 
 _MAX_OPTION_LENGTH = 200
@@ -37,6 +37,8 @@ def checked_argument(kind: Kind, value: Any) -> Any:
         raise Unsafe("it needs a dict")
     if kind is Kind.UNIT and not (isinstance(value, str) and value in TIME_UNITS):
         raise Unsafe("it needs a plain unit of time")
+    if kind is Kind.ZONE and value is not None and not _is_zone_name(value):
+        raise Unsafe("it needs the name of a time zone, such as 'Europe/Paris'")
     if kind is Kind.OPTION:
         too_long = isinstance(value, str | bytes) and len(value) > _MAX_OPTION_LENGTH
         if too_long or not pd.api.types.is_scalar(value):
@@ -44,6 +46,13 @@ def checked_argument(kind: Kind, value: Any) -> Any:
     if kind is Kind.COUNT and not _count(value) <= MAX_BASIS:
         raise Unsafe(f"it asks for more than {MAX_BASIS:,}")
     return value
+
+
+def _is_zone_name(value: object) -> bool:
+    if not isinstance(value, str) or len(value) > _MAX_OPTION_LENGTH:
+        return False
+    # pandas hands the rest of such a name to dateutil, which has its own places to look for files.
+    return bool(ZONE_NAME.fullmatch(value)) and not value.startswith("dateutil/")
 
 
 def _count(value: Any) -> float:

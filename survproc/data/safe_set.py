@@ -9,6 +9,7 @@ row-by-row arguments broadcast to.
 import ast
 import datetime
 import operator
+import re
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -40,6 +41,7 @@ class Kind(Enum):
     OPTION = auto()  # one short value
     COUNT = auto()  # a small number, or a short list
     UNIT = auto()  # one of TIME_UNITS
+    ZONE = auto()  # a ZONE_NAME
     TYPE = auto()  # one of TYPES or TYPE_NAMES
     NUMBER_TYPE = auto()  # one of NUMBER_TYPES or NUMBER_TYPE_NAMES
 
@@ -77,6 +79,8 @@ _NUMPY_TYPES = {name: getattr(np, name) for name in [*_NUMPY_TYPE_NAMES.split(),
 NUMBER_TYPES = (bool, int, float, *_NUMPY_TYPES.values())
 TYPES = (*NUMBER_TYPES, str, object)
 TIME_UNITS = {"Y", "M", "W", "D", "h", "m", "s", "ms", "us", "ns"}
+# With no dot and no leading slash, it cannot lead out of the database of time zones.
+ZONE_NAME = re.compile(r"[A-Za-z][\w+-]*(/[\w+-]+){0,3}")
 NUMBER_TYPE_NAMES = {*_NUMPY_TYPES, "int", "float", "i1", "i2", "i4", "i8", "f4", "f8", "f", "d"}
 TYPE_NAMES = {
     *NUMBER_TYPE_NAMES,
@@ -201,7 +205,7 @@ _PANDAS = {
     "isnull": Rule(pd.isnull, {"obj": VALUES}),
     "notna": Rule(pd.notna, {"obj": VALUES}),
     "notnull": Rule(pd.notnull, {"obj": VALUES}),
-    "Timestamp": Rule(pd.Timestamp, {"ts_input": OPTION}),
+    "Timestamp": Rule(pd.Timestamp, {"ts_input": OPTION}, {"tz": Kind.ZONE}),
     "Timedelta": Rule(
         pd.Timedelta, _options("value unit"), _options("weeks days hours minutes seconds")
     ),
@@ -372,8 +376,10 @@ def address(outside: object) -> tuple[str, str | None]:
             if member is outside:
                 return module, name
     module, name = _definition(outside)
-    if vars(np).get(name) is outside:
-        return "numpy", name
+    # An elementwise function may not know its module.
+    for library in "numpy", "scipy.special":
+        if getattr(sys.modules.get(library), "__dict__", {}).get(name) is outside:
+            return library, name
     # A wrapper, such as a stateful transform, bears the name of what it wraps.
     defined = getattr(sys.modules.get(module), "__dict__", {})
     if defined.get(name) is not outside:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Self, TypeVar, cast, dataclass_transform
+from typing import BinaryIO, ClassVar, Self, TypeVar, cast, dataclass_transform
 
 import numpy as np
 
@@ -51,11 +51,12 @@ class Result:
         """The result as it prints, with ``as_text``, ``as_html`` and ``as_latex``."""
         raise NotImplementedError
 
-    def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
+    def save(self, path: str | os.PathLike[str] | BinaryIO, *, rows: bool = True) -> None:
         """Write the result to one file, which `load` reads.
 
         Parameters
         ----------
+        path : path or binary file
         rows : bool
             By default the file holds the rows that were used, for residuals and checks. Without
             them a fit can be shared: it still prints, and predicts with intervals.
@@ -123,9 +124,12 @@ def result_from_state(state: object, trust: Trust) -> Result:
 
 def from_pickle(version: int, manifest: Json, arrays: list[Array], objects: list[object]) -> Result:
     """Pickles name this function, so its module, name and arguments are part of the format."""
-    require_known(version, "The pickle")
-    state = Decoder(arrays.__getitem__, objects).value(manifest)
-    return result_from_state(state, Trust(trusted=True))
+    try:
+        require_known(version, "The pickle")
+        state = Decoder(arrays.__getitem__, objects).value(manifest)
+        return result_from_state(state, Trust(trusted=True))
+    except NeedsAction as error:
+        raise DataError(str(error)) from None
 
 
 def refuse_without_rows(what: str, rows: bool) -> None:

@@ -1,5 +1,6 @@
 """The saved file: a ZIP archive of one JSON manifest and raw arrays."""
 
+import io
 import json
 import os
 import secrets
@@ -12,6 +13,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from survproc.engine.arrays import Array
 from survproc.errors import DataError
 from survproc.storage.decoding import Decoder
 from survproc.storage.encoding import Encoder
@@ -42,10 +44,33 @@ def _keep_permissions(old: os.stat_result, draft: Path) -> None:
     draft.chmod(mode)
 
 
-def write(state: State, path: str | os.PathLike[str]) -> None:
-    """The file appears whole or not at all, and an older one survives a failure."""
+def require_binary(file: object, method: str) -> None:
+    """For what was given in place of a path; ``method`` is "read" or "write"."""
+    # A temporary file only wraps a text stream, but it passes on its encoding.
+    is_text = isinstance(file, io.TextIOBase) or getattr(file, "encoding", None) is not None
+    if is_text or not hasattr(file, method):
+        raise DataError(
+            f'Give a path, or a file that is open in the binary mode "{method[0]}b", not '
+            f"{type(file).__name__}."
+        )
+
+
+def _pack(file: BinaryIO, manifest: str, arrays: list[Array]) -> None:
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(_MANIFEST, manifest)
+        for number, array in enumerate(arrays):
+            content = array.view(np.uint8).data
+            archive.writestr(f"arrays/{number}", content, _compression(content))
+
+
+def write(state: State, path: str | os.PathLike[str] | BinaryIO) -> None:
+    """At a path the file appears whole or not at all, and an older one survives a failure."""
     encoder = Encoder()
     manifest = json.dumps({"format": FORMAT, "result": encoder.value(state)}, allow_nan=False)
+    if not isinstance(path, str | os.PathLike):
+        require_binary(path, "write")
+        _pack(path, manifest, encoder.arrays)
+        return
     target = Path(path).resolve()
     if not target.parent.is_dir() or target.is_dir():
         raise DataError(f"Cannot save to {path}: give a file name in a folder that exists.")
@@ -55,11 +80,7 @@ def write(state: State, path: str | os.PathLike[str]) -> None:
     draft = target.with_name(f".survproc-{secrets.token_hex(8)}")
     try:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(_MANIFEST, manifest)
-                for number, array in enumerate(encoder.arrays):
-                    content = array.view(np.uint8).data
-                    archive.writestr(f"arrays/{number}", content, _compression(content))
+            _pack(file, manifest, encoder.arrays)
             file.flush()
             os.fsync(file.fileno())
         if old is not None:
@@ -67,6 +88,14 @@ def write(state: State, path: str | os.PathLike[str]) -> None:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def is_archive(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return _MANIFEST in archive.namelist()
+    return False
 
 
 def require_known(version: object, name: str) -> None:

@@ -1,5 +1,6 @@
 """The state of a formula and its frozen coding."""
 
+import re
 from dataclasses import replace
 from importlib import import_module
 from typing import cast
@@ -11,14 +12,16 @@ from survproc.data.column_types import FAMILIES, ColumnType
 from survproc.data.design import Design, Factor, Term
 from survproc.data.expressions import Expression
 from survproc.data.formula import MAX_COLUMNS
+from survproc.data.functions import column_placeholder
 from survproc.data.groups import Groups
 from survproc.data.interpreter import objection
-from survproc.data.predictors import Predictors
+from survproc.data.predictors import NewRows, Predictors
 from survproc.data.safe_set import safe_object
+from survproc.data.sample import Sample
 from survproc.data.tables import Table
 from survproc.data.transforms import checked_transform
 from survproc.engine.arrays import Array
-from survproc.errors import DataError
+from survproc.errors import DataError, warn
 from survproc.storage.encoding import Outside
 from survproc.storage.state import Fields, NeedsAction, State, Trust
 
@@ -104,8 +107,13 @@ def read_expression(fields: Fields) -> Expression:
     transforms = {slot: checked_transform(state) for slot, state in learned if state is not None}
     # A term that once came from an untrusted file never earns trust by being saved again.
     interpreted = fields.flag("interpreted") or not fields.trust.trusted
-    if interpreted and objection(code, len(columns), scope) is not None:
-        raise NeedsAction(f"The term {source} would run Python code outside the safe set. {_TRUST}")
+    piece = objection(code, len(columns), scope) if interpreted else None
+    if piece is not None:
+        names = {column_placeholder(i): str(name) for i, name in enumerate(columns)}
+        piece = re.sub(r"\w+", lambda word: names.get(word[0], word[0]), piece)
+        raise NeedsAction(
+            f"The term {source} would run Python code outside the safe set: {piece}. {_TRUST}"
+        )
     types = tuple(map(_read_type, fields.parts("types"))) if fields.has("types") else None
     fields.require(types is None or len(types) == len(columns), "types", "have the wrong length")
     return Expression(
@@ -143,6 +151,36 @@ def is_reproducible(design: Design, x: Array, stored: Table) -> bool:
     except DataError:
         return False
     return np.allclose(again, x[trial], rtol=1e-12, atol=0)
+
+
+def warn_if_redefined(sample: Sample) -> None:
+    """A file holds a user's function by name only, so try it on some rows whose values are known."""
+    expressions = sample.predictors.expressions
+    own = [expression.source for expression in expressions if expression.calls_own_code]
+    # A term that depends on other rows serves no new data.
+    if not own or any(expression.fingerprint for expression in expressions):
+        return
+    trial = np.linspace(0, len(sample) - 1, min(len(sample), _TRIAL_ROWS)).astype(np.intp)
+    if not _codes_as_before(sample, trial):
+        warn(
+            f"{', '.join(own)}: a function in the formula no longer gives the values that it gave in "
+            "the fit, so predictions for new data will be wrong. Restore it and load again."
+        )
+
+
+def _codes_as_before(sample: Sample, rows: Array) -> bool:
+    def side_by_side(coded: Sample | NewRows, chosen: Array | slice) -> Array:
+        parts = [coded.x, coded.offset, coded.stratum, *coded.further.values()]
+        return np.column_stack([part[chosen] for part in parts])
+
+    try:
+        now = side_by_side(sample.predictors.apply(sample.table.take(rows)), slice(None))
+    except DataError:
+        return False
+    before = side_by_side(sample, rows)
+    # Single precision may round differently on another machine.
+    tolerance = 1e-6 * np.abs(before).max(axis=0)
+    return now.shape == before.shape and bool((np.abs(now - before) <= tolerance).all())
 
 
 def design_state(design: Design) -> State:

@@ -14,12 +14,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
+from survproc.data.safe_set import ZONE_NAME
 from survproc.engine.arrays import Array
 from survproc.storage.encoding import TAG, Json, Outside
 from survproc.storage.state import Damaged
 
 _DTYPE = re.compile(r"[<|]([biuf][1248]|[Mm]8\[(D|h|m|s|ms|us|ns)\])")
-_ZONE = re.compile(r"[A-Za-z][\w+-]*(/[\w+-]+){0,3}")
 _FROM_TEXT: dict[str, Callable[[str], object]] = {
     "float": float,
     "decimal": decimal.Decimal,
@@ -36,7 +36,8 @@ def raw_array(content: bytes | Array, dtype: str, shape: list[int], order: str =
         raise Damaged("an array has an unknown type")
     if not all(type(length) is int and 0 <= length < 2**31 for length in shape):
         raise Damaged("an array has an impossible shape")
-    flat = content if isinstance(content, np.ndarray) else np.frombuffer(content, dtype)
+    # joblib may hand over a memory map, whose class would outlive the copy.
+    flat = np.asarray(content) if isinstance(content, np.ndarray) else np.frombuffer(content, dtype)
     if flat.dtype.kind == "b":
         flat = flat.view(np.uint8) != 0
     shaped = flat.reshape(shape, order="F" if order == "F" else "C")
@@ -47,7 +48,7 @@ def _zone(zone: object) -> str | datetime.tzinfo:
     if isinstance(zone, int | float):
         return datetime.timezone(datetime.timedelta(seconds=zone))
     # pandas would read a name such as "dateutil//some/file" as a path.
-    if not isinstance(zone, str) or not _ZONE.fullmatch(zone):
+    if not isinstance(zone, str) or not ZONE_NAME.fullmatch(zone):
         raise Damaged("a time zone has no proper name")
     library, _, name = zone.partition("/")
     if library == "pytz" and find_spec("pytz"):

@@ -33,6 +33,7 @@ from survproc.storage.coding import (
     read_expression,
     read_groups,
     read_predictors,
+    warn_if_redefined,
 )
 from survproc.storage.encoding import without_unused
 from survproc.storage.state import Fields, State
@@ -140,6 +141,7 @@ def read_source(fields: Fields) -> Sample | Outline:
     notes = fields.texts("notes") if fields.has("notes") else ()
     if fields.has("rows"):
         sample = _read_rows(fields.part("rows"), formula, response_by, predictors, time_unit)
+        warn_if_redefined(sample)
         return replace(sample, notes=notes)
 
     outline = fields.part("outline")

@@ -27,7 +27,10 @@ class Damaged(ValueError):
 
 
 class NeedsAction(DataError):
-    """The state is sound, but the user must do something before it opens."""
+    """The state is sound, but the user must do something before it opens.
+
+    Users get its message in a plain DataError.
+    """
 
 
 @dataclass(frozen=True)

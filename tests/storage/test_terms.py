@@ -100,3 +100,45 @@ def test_a_safe_term_that_the_stored_columns_cannot_give_again_still_loads(term,
     fit.save(path)
     close(sp.load(path).residuals(), fit.residuals())
     close(sp.load(path, trusted=True).predict(data), fit.predict(data))
+
+
+@pytest.mark.parametrize(
+    "term", ["scaled(x)", "z + offset(scaled(x))", "z + strata(scaled(x) > 1)"]
+)
+def test_a_function_that_has_changed_is_warned_of(term, path):
+    def scaled(x):
+        return 2 * x
+
+    fit = sp.cox(PLAIN + term, DATA)
+    fit.save(path)
+    close(sp.load(path, trusted=True).predict(NEW), fit.predict(NEW))
+
+    def scaled(x):  # noqa: F811
+        return 3 * x
+
+    with pytest.warns(sp.ConvergenceWarning, match="no longer gives the values"):
+        close(sp.load(path, trusted=True).residuals(), fit.residuals())
+
+
+def test_a_special_function_of_scipy_is_found_by_its_address(path):
+    def fitted():
+        from scipy.special import expit  # noqa: F401
+
+        return sp.cox(PLAIN + "expit(x)", DATA)
+
+    fitted().save(path)
+    close(sp.load(path, trusted=True).predict(NEW), fitted().predict(NEW))
+
+
+def test_a_time_zone_may_be_a_name_but_no_path(path):
+    days = pd.to_timedelta(np.arange(len(DATA)), unit="D")
+    data = DATA.assign(seen=pd.Timestamp("2020-01-01", tz="UTC") + days)
+    fit = sp.cox(PLAIN + "I(seen > pd.Timestamp('2020-01-20', tz='Europe/Paris'))", data)
+    fit.save(path)
+    close(sp.load(path).predict(data), fit.predict(data))
+    for zone in "dateutil/UTC", "dateutil//some/file", "../file", "/some/file":
+        fit.save(path)
+        replace_text(path, "Europe/Paris", zone)
+        with pytest.raises(sp.DataError, match=r"safe set: pd\.Timestamp") as refusal:
+            sp.load(path)
+        assert refusal.type is sp.DataError
