@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 import pandas as pd
 
 import survproc as sp
+from survproc.storage.archive import is_archive
 
 # Each model's function and a line about it.
 _MODELS: dict[str, tuple[Any, str]] = {
@@ -91,6 +92,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     output.add_argument("--plot", metavar="FILE", help="draw the result, as PNG, PDF or SVG")
     output.add_argument("--save", metavar="FILE", help="save the result for survproc.load")
+    output.add_argument(
+        "--no-rows",
+        action="store_true",
+        help="leave the rows of the data out of what --save writes",
+    )
     for name, (kind, about) in _MODEL_OPTIONS.items():
         action = "append" if name == "constant" else "store"
         fitting.add_argument(f"--{name.replace('_', '-')}", action=action, type=kind, help=about)
@@ -102,6 +108,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _read(options: argparse.Namespace) -> pd.DataFrame:
+    if is_archive(Path(options.data)):
+        raise sp.DataError(f"{options.data} is a saved result, not data. Open it with sp.load.")
     if Path(options.data).exists():
         data = sp.read_table(
             options.data,
@@ -149,7 +157,28 @@ def _document(result: Any) -> dict[str, Any]:
     return document
 
 
+def _same_file(one: Path, two: Path) -> bool:
+    if one.exists() and two.exists():
+        return one.samefile(two)
+    return one.resolve() == two.resolve()
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
+    if options.no_rows and not options.save:
+        raise sp.DataError("--no-rows applies only with --save.")
+    data = Path(options.data)
+    taken = {"the data": data} if data.exists() else {}
+    for flag, name in ("--save", options.save), ("--plot", options.plot):
+        if not name:
+            continue
+        for what, other in taken.items():
+            if _same_file(Path(name), other):
+                raise sp.DataError(f"{flag} {name} would overwrite {what}. Give another file name.")
+        taken[f"the file of {flag}"] = Path(name)
+
+
 def _run(options: argparse.Namespace) -> None:
+    _check_outputs(options)
     function = _MODELS[options.model][0]
     given = {
         name: value for name in _MODEL_OPTIONS if (value := getattr(options, name)) is not None
@@ -169,7 +198,7 @@ def _run(options: argparse.Namespace) -> None:
     else:
         print(*filter(None, [str(result), diagnosis]), sep="\n\n")
     if options.save:
-        result.save(options.save)
+        result.save(options.save, rows=not options.no_rows)
     if options.plot:
         import matplotlib
 

@@ -111,3 +111,28 @@ def test_a_fit_that_cannot_be_diagnosed_is_still_printed_and_saved(tmp_path, cap
     assert "ph_ecog" in printed.out
     assert printed.err.startswith("survproc: --diagnose:")
     assert sp.load(tmp_path / "fit").ties == "exact"
+
+
+@pytest.mark.parametrize("flag", ["--save", "--plot"])
+def test_an_output_never_overwrites_the_data(flag, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    data = tmp_path / "lung.csv"
+    sp.datasets.load("lung").to_csv(data)
+    before = data.read_bytes()
+    assert main(["cox", LUNG, str(data), flag, "./lung.csv"]) == 1
+    assert "would overwrite the data" in capsys.readouterr().err
+    assert data.read_bytes() == before
+
+
+def test_saving_without_rows_and_a_saved_fit_given_as_data(tmp_path, capsys):
+    path = str(tmp_path / "fit")
+    assert main(["cox", LUNG, "lung", "--save", path, "--no-rows"]) == 0
+    with pytest.raises(sp.DataError, match="rows=False"):
+        sp.load(path).residuals()
+    for arguments, message in [
+        ([path], "is a saved result"),
+        (["lung", "--no-rows"], "only with --save"),
+        (["lung", "--save", path, "--plot", path], "would overwrite the file of --save"),
+    ]:
+        assert main(["cox", LUNG, *arguments]) == 1
+        assert message in capsys.readouterr().err
