@@ -12,7 +12,7 @@ from typing import Literal
 from survproc.data.expressions import Expression
 from survproc.data.groups import Groups
 from survproc.data.predictors import Predictors
-from survproc.errors import DataError
+from survproc.errors import DataError, counted
 
 # What a pass must see inside one partition: each subject, or each independent unit.
 Whole = Literal["subjects", "units"] | None
@@ -79,7 +79,7 @@ class Source(ABC):
         if self.from_dask:
             return DataError(
                 "This needs the rows in memory, and the fit was made from a Dask table. Fit a sample "
-                "of it instead, such as table.sample(frac=0.01).compute()."
+                "of it instead, such as table.sample(frac=0.01).compute(). To predict, pass new data."
             )
         return DataError(
             "This needs the rows of the fit, which was saved with rows=False. Use the original fit, "
@@ -89,8 +89,8 @@ class Source(ABC):
     def require_events(self, model: str) -> None:
         if self.tally.events == 0:
             raise DataError(
-                f"There are no events among the {self.tally.rows:,} rows used, so {model} cannot be "
-                "computed. Check how the event is coded in the formula."
+                f"There are no events among the {counted(self.tally.rows, 'row')} used, so {model} "
+                "cannot be computed. Check how the event is coded in the formula."
             )
 
     def refuse_offset(self, model: str) -> None:

@@ -69,8 +69,9 @@ class Table:
 
             if is_dask(data):
                 raise DataError(
-                    "A Dask table can be fitted by kaplan_meier, nelson_aalen, logrank, cox, aalen and "
-                    "aft. For anything else, bring it or a sample of it into memory with .compute()."
+                    "A Dask table can be fitted by kaplan_meier, nelson_aalen, mean_cumulative, "
+                    "logrank, cox, aalen and aft. For anything else, bring it or a sample of it into "
+                    "memory with .compute()."
                 )
             self._source = nw.from_native(data, eager_only=True, pass_through=True)
             if not isinstance(self._source, nw.DataFrame):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from survproc.engine.times import dense_ranks
+from survproc.errors import counted
 from survproc.results.capabilities import PosteriorDraws
 from survproc.results.contract import Model
 from survproc.simulate.redrawing import obstacle
@@ -29,14 +30,16 @@ def caveats(model: Model, method: str) -> list[str]:
     notes = []
     asymptotic = method != "simulate" and not isinstance(model, PosteriorDraws)
     if asymptotic and events < _FEW_EVENTS:
-        note = f"With only {events:.0f} events these large-sample p-values are rough."
+        note = f"With only {counted(round(events), 'event')} these large-sample p-values are rough."
         if obstacle(model) is None:
             note += ' method="simulate" is more reliable.'
         notes.append(note)
     if method == "simulate" and sample.recurrent:
         notes.append("The refits take subjects to differ by nothing but the terms of the model.")
     if sample.clusters is not None and len(sample.clusters) < _FEW_CLUSTERS:
-        notes.append(f"With only {len(sample.clusters)} clusters these p-values are rough.")
+        notes.append(
+            f"With only {counted(len(sample.clusters), 'cluster')} these p-values are rough."
+        )
     if _heavily_tied(model, events):
         notes.append(
             "The times are heavily tied. If they were rounded, that alone can make this test "

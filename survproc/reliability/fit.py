@@ -16,7 +16,14 @@ from survproc.data.tables import ColumnLike, TableLike
 from survproc.data.values import durations
 from survproc.engine.arrays import Array
 from survproc.engine.newton import Maximum
-from survproc.errors import ConvergenceWarning, DataError, check_alpha, check_choice, check_count
+from survproc.errors import (
+    ConvergenceWarning,
+    DataError,
+    check_alpha,
+    check_choice,
+    check_count,
+    counted,
+)
 from survproc.models.aft.laws import FAMILIES, canonical_name
 from survproc.reliability.estimation import covariance, point_estimate
 from survproc.reliability.forms import CATALOGUE, Form
@@ -128,14 +135,16 @@ def _advice(sample: Sample, form: Form, found: Maximum, method: str) -> list[str
         return [_no_maximum_note(form, found.params)]
     response = sample.response
     failed = response.event if response.upper is None else np.isfinite(response.upper)
-    failures = sample.weights @ failed
+    failures = float(sample.weights @ failed)
     units = sample.weights[~sample.continued].sum()
     advised = next((share for size, share in _ADVISED_SHARE.items() if units < size), 0.0)
     notes = []
     if method == "mle" and form.dist != "exponential" and failures < advised * units * (1 - 1e-9):
+        verb = "is" if failures == 1 else "are"
         notes.append(
-            f"{failures:g} failures among {units:g} units are few for maximum likelihood: quote a "
-            'lower bound, as from guaranteed_life(side="lower", method="likelihood").'
+            f"{counted(failures, 'failure')} among {units:g} units {verb} few for maximum "
+            'likelihood: quote a lower bound, as from guaranteed_life(side="lower", '
+            'method="likelihood").'
         )
     if form.dist == "weibull":
         _, shape = form.natural(found.params)

@@ -23,7 +23,7 @@ from survproc.data.tables import Times
 from survproc.data.values import number_list, one_number
 from survproc.engine.arrays import Array
 from survproc.engine.multipliers import Seed
-from survproc.errors import DataError, check_alpha, check_choice, check_count
+from survproc.errors import DataError, check_alpha, check_choice, check_count, counted
 from survproc.reliability.bounds import tail_probability
 from survproc.results.base import Result, result
 from survproc.results.intervals import percent
@@ -79,7 +79,8 @@ class Plan:
             check_count("failures", self.failures)
             if self.replacement == "U" and self.failures > self.units:
                 raise DataError(
-                    f"Without replacement, {self.units} units cannot give {self.failures} failures."
+                    f"Without replacement, {counted(self.units, 'unit')} cannot give "
+                    f"{self.failures} failures."
                 )
 
     def __repr__(self) -> str:
@@ -150,13 +151,13 @@ class Plan:
         if not (np.isfinite(every) & (every >= 0)).all():
             return "times must be finite and not negative"
         if running < 0:
-            return f"{count} failures exceed the {self.units} units"
+            return f"{count} failures exceed the {counted(self.units, 'unit')}"
         if self.failures is not None and count > self.failures:
             return f"{count} failures exceed the {self.failures} that end it"
         if self.failures is not None and count < self.failures and self.time is None:
             return f"it runs until failure {self.failures}, but there are {count}"
         if self._own_times and len(stops) != running:
-            return f"stops= needs {running} times, not {len(stops)}"
+            return f"stops= needs {counted(running, 'time')}, not {len(stops)}"
         if not self._own_times and len(stops) > 0:
             return "stops= is only for a plan with neither time nor failures"
         end = self.time or np.inf
@@ -362,7 +363,9 @@ class PlanResult(Result, kind="life test"):
         return table.assign(kind=kind)
 
     def summary(self) -> Summary:
-        facts = [f"{self.failures} failures in a total time on test of {self.total_time:g}"]
+        facts = [
+            f"{counted(self.failures, 'failure')} in a total time on test of {self.total_time:g}"
+        ]
         name = "Unbiased rate" if self.is_unbiased else "Adjusted rate (not exactly unbiased)"
         notes = [
             f"Bounds are two-sided at {percent(self.alpha)}",

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, cast, get_args
 import numpy as np
 import pandas as pd
 
+from survproc.errors import counted
 from survproc.plotting.shapes import Panel, Series, SeriesKind
 from survproc.results.base import Result, refuse_without_rows, result
 from survproc.results.summary import Summary
@@ -43,7 +44,7 @@ class Chart(Result, kind="chart"):
         return draw(self._panels, ax)
 
     def summary(self) -> Summary:
-        size = f"{len(self._frame):,} rows: see plot() and to_frame()"
+        size = f"{counted(len(self._frame), 'row')}: see plot() and to_frame()"
         return Summary(self._title, [size], [self._frame.head()], [self._reading])
 
     def _state(self, *, rows: bool) -> State:

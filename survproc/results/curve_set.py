@@ -122,6 +122,13 @@ class CurveSet(Saveable):
         return area, self.require_errors().loadings(points.cumsum(pieces, reverse=True))
 
     def require_errors(self) -> Errors:
+        # Curves that were counted lack their errors only if these lie in the rows of a Dask table.
+        if self.errors is None and self.followup is not None:
+            raise DataError(
+                "This robust variance needs each subject's influence over time, and the curves were "
+                "made from a Dask table. Bring some of its subjects into memory with .compute() and "
+                "fit those, or pass robust=False if the rows are independent."
+            )
         if self.errors is None:
             raise DataError(f"{self.title}: this needs a covariance over time, and it has none.")
         return self.errors
