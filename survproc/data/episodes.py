@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survproc.data.coalescing import first_known
 from survproc.data.groups import codes_among, factorize
 from survproc.data.tables import Table, TableLike, Times, listing
 from survproc.data.values import durations, event_flags, number_list, require_finite
 from survproc.engine.arrays import Array, expand_ranges
 from survproc.engine.segments import Segments
-from survproc.engine.times import nudge_onto
+from survproc.engine.times import TimeGrid, nudge_onto
 from survproc.errors import DataError
 
 
@@ -87,7 +88,7 @@ def split_episodes(
         "A start-stop row needs some length: drop those rows or lengthen them a little.",
     )
     known = table.keep(~table.missing(event))
-    event_flags(event, known.column(event), known, stop)
+    event_flags(event, known.column(event), known, None)
 
     first = np.searchsorted(cuts, nudge_onto(begins, cuts), side="right")
     final = np.searchsorted(cuts, nudge_onto(ends, cuts), side="left")
@@ -161,7 +162,7 @@ def gaps_to_calendar(
     out = table.to_pandas().assign(start=start, stop=stop)
     if event is None:
         return out.assign(event=1)
-    event_flags(event, table.column(event), table, "start, stop")
+    event_flags(event, table.column(event), table, None)
     return out
 
 
@@ -181,7 +182,8 @@ def merge_episodes(
     """Merge subjects, time-stamped measurements and events into start-stop rows.
 
     A measurement taken at time t holds from just after t until the next one, so no row looks
-    into its own future. A missing measurement leaves the previous value in force.
+    into its own future. A missing measurement leaves the previous value in force. Times that
+    differ by rounding noise are tied, and columns keep their types and categories.
 
     Parameters
     ----------
@@ -222,7 +224,6 @@ def merge_episodes(
     table.refuse(subjects.duplicated(keep=False), f"{id} repeats", "Give one row per subject.")
     ends = _times(table, stop, time_unit)
     begins = np.zeros(len(table)) if start is None else _times(table, start, time_unit)
-    table.refuse(begins >= ends, f"{stop} is not after {start or 'zero'}", "Drop those subjects.")
     carried = [name for name in table.names if name not in (id, start, stop, event)]
     if not isinstance(measurements, list | tuple):
         measurements = [] if measurements is None else [measurements]
@@ -236,25 +237,34 @@ def merge_episodes(
             f"those. They hold {listing(measured, 20)}."
         )
 
-    stamps = [(np.arange(len(table)), ends)]
+    calendar = _Calendar(np.concatenate([begins, ends, *(log.time for log in logs + happenings)]))
+    everyone = np.arange(len(table))
+    entry = calendar.keys(everyone, begins)
+    leaving = calendar.keys(everyone, ends)
+    table.refuse(entry >= leaving, f"{stop} is not after {start or 'zero'}", "Drop those subjects.")
+    cuts = [leaving]
     for log in logs + happenings:
-        inside = (log.time > begins[log.subject]) & (log.time < ends[log.subject])
-        stamps.append((log.subject[inside], log.time[inside]))
-    # Complex keys sort by subject and then by time.
-    keys = np.unique(np.concatenate([subject + 1j * when for subject, when in stamps]))
-    subject, row_stop = keys.real.astype(np.intp), keys.imag
+        keys = calendar.keys(log.subject, log.time)
+        cuts.append(keys[(keys > entry[log.subject]) & (keys < leaving[log.subject])])
+    stop_keys = np.unique(np.concatenate(cuts))
+    subject, stop_rank = np.divmod(stop_keys, len(calendar.times))
     rows = Segments.from_codes(subject, len(table))
+    first = rows.offsets[:-1]
+    last = rows.offsets[1:] - 1
+    row_stop = calendar.times[stop_rank]
+    row_stop[last] = ends
     row_start = rows.previous(row_stop, np.nan)
-    row_start[rows.offsets[:-1]] = begins
+    row_start[first] = begins
 
-    count = np.zeros(len(keys), dtype=np.int64)
+    count = np.zeros(len(stop_keys), dtype=np.int64)
     if event is not None:
-        count[rows.offsets[1:] - 1] = event_flags(event, table.column(event), table, stop)
+        count[last] = event_flags(event, table.column(event), table, None)
     for log in happenings:
-        outside = (log.time <= begins[log.subject]) | (log.time > ends[log.subject])
+        keys = calendar.keys(log.subject, log.time)
+        outside = (keys <= entry[log.subject]) | (keys > leaving[log.subject])
         log.table.refuse(outside, "An event lies outside follow-up", "Drop it or extend follow-up.")
-        row = np.searchsorted(keys, log.subject + 1j * log.time)
-        count += np.bincount(row, minlength=len(keys))
+        row = np.searchsorted(stop_keys, keys)
+        count += np.bincount(row, minlength=len(stop_keys))
         log.table.refuse(count[row] > 1, "A subject has two events at one time", "Keep one.")
 
     out = table.to_pandas()[[id, *carried]].iloc[subject].reset_index(drop=True)
@@ -262,9 +272,23 @@ def merge_episodes(
         out.insert(position + 1, *column)
     for log in logs:
         for name in (name for name in log.table.names if name not in (id, time)):
-            fallback = out[name] if name in carried else (initial or {}).get(name)
-            out[name] = log.in_force(name, subject, row_start, fallback)
+            choices = [(log.table.raw(name), log.latest(name, subject, row_start, calendar))]
+            if name in carried:
+                choices.append((table.raw(name), subject))
+            out[name] = first_known(choices, (initial or {}).get(name))
     return out
+
+
+class _Calendar:
+    """Whole-number keys that sort by subject and then by time, with rounding noise as a tie."""
+
+    def __init__(self, times: Array) -> None:
+        self.times = TimeGrid.build(None, times).times
+
+    def keys(self, subject: Array, times: Array) -> Array:
+        # Tied times are represented by the smallest of them.
+        rank = np.searchsorted(self.times, times, side="right") - 1
+        return subject.astype(np.int64) * len(self.times) + rank
 
 
 class _Log:
@@ -276,22 +300,18 @@ class _Log:
         self.table.refuse(self.subject < 0, f"{id} is not in the baseline table", "Add or drop it.")
         self.time = _times(self.table, time, unit)
 
-    def in_force(self, name: str, subject: Array, start: Array, fallback: Any) -> pd.Series:
-        """The latest value of a column measured at or before each start."""
+    def latest(self, name: str, subject: Array, start: Array, calendar: _Calendar) -> Array:
+        """The row in which a column was last measured, at or before each start; -1 if never."""
+        keys = calendar.keys(self.subject, self.time)
         known = np.flatnonzero(~self.table.missing(name))
-        known = known[np.lexsort((self.time[known], self.subject[known]))]
-        keys = self.subject[known] + 1j * self.time[known]
-        values = self.table.raw(name)
-        ordered = values.to_numpy()[known]
+        known = known[np.argsort(keys[known], kind="stable")]
+        keys = keys[known]
+        ordered = self.table.raw(name).iloc[known].to_numpy()
         conflict = np.zeros(len(self.table), dtype=bool)
         conflict[known[1:]] = (keys[1:] == keys[:-1]) & (ordered[1:] != ordered[:-1])
         self.table.refuse(conflict, f"{name} has two values at one time", "Keep one of them.")
 
-        latest = np.searchsorted(keys, subject + 1j * start, side="right") - 1
-        found = (latest >= 0) & (np.append(keys.real, -1)[latest] == subject)
-        source = np.where(found, np.append(known, -1)[latest], -1)
-        if fallback is None:
-            return values.reindex(source).reset_index(drop=True)
-        pool = pd.concat([values, pd.Series(fallback, index=range(len(subject)))])
-        chosen = np.where(found, source, len(values) + np.arange(len(subject)))
-        return pool.iloc[chosen].reset_index(drop=True)
+        position = np.searchsorted(keys, calendar.keys(subject, start), side="right") - 1
+        row = np.append(known, -1)[position]
+        same_subject = np.append(self.subject, -1)[row] == subject
+        return np.where(same_subject, row, -1)

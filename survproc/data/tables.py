@@ -5,7 +5,7 @@ reads. Nothing here changes the user's table.
 """
 
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -29,6 +29,13 @@ Times: TypeAlias = ArrayLike | pd.Timedelta | Sequence[pd.Timedelta]
 
 def is_dask(data: TableLike) -> bool:
     return hasattr(data, "dask") and hasattr(data, "map_partitions")
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """The name, with as many final underscores as it needs to differ from those taken."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def listing(values: Any, limit: int = SHOWN) -> str:

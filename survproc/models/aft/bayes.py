@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from survproc.data.design import Design
 from survproc.data.sample import Sample
 from survproc.data.tables import listing
 from survproc.engine.arrays import Array
@@ -52,7 +53,9 @@ def _positions(priors: Mapping[str, Prior], scaled: ScaledLikelihood) -> dict[in
     return {j: priors[name] for j, (name, fitted) in enumerate(named) if fitted and name in priors}
 
 
-def _require_proper(scaled: ScaledLikelihood, priors: Mapping[str, Prior], piecewise: bool) -> None:
+def _require_proper(
+    scaled: ScaledLikelihood, priors: Mapping[str, Prior], design: Design, piecewise: bool
+) -> None:
     """Refuse if some parameter with a flat prior still runs away once the others have theirs."""
     likelihood = scaled.likelihood
     precision, moment = normal_priors(scaled, _positions(priors, scaled))
@@ -67,18 +70,23 @@ def _require_proper(scaled: ScaledLikelihood, priors: Mapping[str, Prior], piece
         return Derivatives(loglik + log_prior, score + pull, information + precision)
 
     moving = search(penalised, likelihood, np.zeros(len(moment))).moving
-    exempt = {*priors, likelihood.family.shape_name}
+    position = np.arange(len(scaled.names))
+    is_intercept = position < design.has_intercept
+    flat = position < len(position) - likelihood.family.n_shapes
+    flat[list(_positions(priors, scaled))] = False
     if piecewise:
         # A piecewise baseline replaces the intercept and scale of the Weibull fit that starts it.
-        exempt |= {"Intercept", "log_scale"}
-    running_away = np.array(scaled.names, dtype=object)[scaled.estimable][moving]
-    loose = [name for name in running_away if name not in exempt]
+        flat &= ~is_intercept & (position < len(design.names))
+    running_away = position[scaled.estimable][moving]
+    improper = [j for j in running_away if flat[j]]
     # The search has centred covariates, so its intercept runs along with any slope.
-    loose = [name for name in loose if name != "Intercept"] or loose
+    improper = [j for j in improper if not is_intercept[j]] or improper
+    loose = [scaled.names[j] for j in improper]
     if loose:
+        example = ", ".join(f"{name!r}: stats.norm(0, 2)" for name in loose)
         raise DataError(
             f"The likelihood keeps rising in {', '.join(loose)}, so under a flat prior there is no "
-            f"posterior. Give a proper one, as in priors={{{loose[-1]!r}: stats.norm(0, 2)}}."
+            f"posterior. Give a proper one, as in priors={{{example}}}."
         )
 
 
@@ -106,7 +114,7 @@ def _set_up(
     scaled = set_up(sample, FAMILIES["weibull" if piecewise else dist])
     found = estimate(scaled.likelihood)
     if not found.converged:
-        _require_proper(scaled, priors, piecewise)
+        _require_proper(scaled, priors, sample.predictors.design, piecewise)
     if piecewise:
         scaled, mode, cov = piecewise_problem(sample, scaled, found, pieces)
     else:

@@ -1,5 +1,6 @@
 """Set a parametric likelihood up on a standard scale, and maximise it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import linalg
 
 from survproc.data.clock import Clock
 from survproc.data.sample import Sample
+from survproc.data.tables import unused_name
 from survproc.engine.arrays import Array, gram
 from survproc.engine.linalg import Basis, independent_columns, positive_inverse
 from survproc.engine.newton import (
@@ -71,6 +73,18 @@ class ScaledLikelihood:
         return np.linalg.solve(
             self.to_original[self.estimable], (params - self.origin)[self.estimable]
         )
+
+
+def parameter_names(coefficients: Sequence[str], own: Sequence[str]) -> tuple[str, ...]:
+    """All names. The distribution's ``own`` give way to a covariate's, by a final underscore.
+
+    >>> parameter_names(["Intercept", "shape"], ["log_scale", "shape"])
+    ('Intercept', 'shape', 'log_scale', 'shape_')
+    """
+    names = list(coefficients)
+    for name in own:
+        names.append(unused_name(name, names))
+    return tuple(names)
 
 
 def scale_design(sample: Sample, family: Family) -> tuple[Array, list[str]]:
@@ -169,7 +183,7 @@ def set_up(sample: Sample, family: Family, latest: Array | None = None) -> Scale
     gamma = np.where(np.arange(s.shape[1]) < ones, scale_offset, 0.0)
     return ScaledLikelihood(
         Likelihood(family, outcomes, x, spread.x, offset, scale_offset, weights, clock),
-        names=(*design.names, *scale_names, *shape_names),
+        names=parameter_names(design.names, [*scale_names, *shape_names]),
         estimable=np.concatenate([location.estimable, spread.estimable, np.ones(shapes, bool)]),
         origin=np.concatenate([location.to_original @ beta, gamma, np.zeros(shapes)]),
         to_original=linalg.block_diag(

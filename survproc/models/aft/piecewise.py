@@ -22,7 +22,7 @@ from survproc.engine.arrays import Array, along_rows
 from survproc.engine.linalg import positive_inverse
 from survproc.engine.newton import Maximum
 from survproc.errors import DataError
-from survproc.models.aft.estimation import ScaledLikelihood
+from survproc.models.aft.estimation import ScaledLikelihood, parameter_names
 from survproc.models.aft.laws import Family, Law
 
 _SMALL_STEPS = 100
@@ -198,7 +198,7 @@ def piecewise_problem(
     origin[0] -= level
     scaled = ScaledLikelihood(
         replace(model, family=family, x=x, s=model.s[:, :0], offset=offset, scale_offset=0.0),
-        names=(*weibull.names[:width], *(f"log_hazard[{j}]" for j in range(count))),
+        names=parameter_names(weibull.names[:width], [f"log_hazard[{j}]" for j in range(count)]),
         estimable=np.append(weibull.estimable[:width], np.ones(count, dtype=bool)),
         origin=origin,
         to_original=linalg.block_diag(weibull.to_original[:width, slopes], np.eye(count)),

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
+from survproc.data.tables import unused_name
 from survproc.engine.arrays import Array
 from survproc.engine.linalg import matrix_root, positive_inverse
 from survproc.errors import DataError
@@ -98,9 +99,10 @@ class Posterior:
         if not self._shapes_take_default:
             return {}
         if isinstance(family, PiecewiseFamily):
-            return {"log_hazard": f"a random walk with normal steps of sd {_RANDOM_WALK_SD:g}"}
-        name = str(family.shape_name)
-        return {name: f"normal with mean 0 and sd {_SHAPE_PRIOR_SD[name]:g}"}
+            name = unused_name("log_hazard", self.scaled.names)
+            return {name: f"a random walk with normal steps of sd {_RANDOM_WALK_SD:g}"}
+        sd = _SHAPE_PRIOR_SD[str(family.shape_name)]
+        return {self.scaled.names[-1]: f"normal with mean 0 and sd {sd:g}"}
 
     def _default_log_prior(self, shapes: Array) -> Array:
         family = self.scaled.likelihood.family

@@ -24,7 +24,8 @@ class AFTFit(DistributionFit, LikelihoodRegression, presents=AFTModel):
     Attributes
     ----------
     params, bse, tvalues, pvalues : Series
-        Intercept, terms, then log_scale and the shape where the distribution has them.
+        Intercept, terms, then log_scale and the shape where the distribution has them. If a
+        covariate has one of those names, the distribution's parameter gets a final underscore.
     llf, aic : float
         With the likelihood on the time scale, so they compare across distributions.
 
@@ -83,9 +84,10 @@ class AFTFit(DistributionFit, LikelihoodRegression, presents=AFTModel):
 
     def _remarks(self) -> list[str]:
         remarks = super()._remarks()
-        names = self._estimates.names
-        if "log_scale" in names:
-            scale = np.exp(self._estimates.params[names.index("log_scale")])
+        predictors = self._model.source.predictors
+        one_scale = predictors.strata is None and not predictors.further
+        if self._model.family.free_scale and one_scale:
+            scale = np.exp(self._estimates.params[len(predictors.design.names)])
             shape = f", Weibull shape {1 / scale:.5g}" if self.dist == "weibull" else ""
             remarks.append(f"Scale σ {scale:.5g}{shape}")
         return remarks
