@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Collection
 from types import FrameType
 
-# A context manager of ours is entered through a frame of contextlib.
-_NOT_THE_USER = ("survproc", "contextlib")
+# These only pass the user's call on: to a context manager of ours, or to a step of a pipeline.
+_NOT_THE_USER = ("survproc", "contextlib", "sklearn", "joblib")
 
 
 class DataError(ValueError):

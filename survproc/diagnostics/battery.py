@@ -102,7 +102,7 @@ def _proportionality(model: Model, testable: DriftTest) -> Iterator[CheckLine]:
         worst = term.first + int(np.argmax(statistics[term.columns]))
         verb = verbs[worst] if term.last - term.first == 1 else "changes"
         factor = factors.get(term.name)
-        if factor and (factor.levels is not None or factor.expression.is_column):
+        if factor and _has_few_values(factor, model.sample):
             remedy = "stratify on it"
         else:
             remedy = "let it differ between periods with sp.split_episodes"
@@ -114,6 +114,14 @@ def _proportionality(model: Model, testable: DriftTest) -> Iterator[CheckLine]:
             panel=model.estimates.names[worst],
             finding=f"The effect of {term.name} {verb} with time: {remedy}, or try sp.aalen",
         )
+
+
+def _has_few_values(factor: Factor, sample: Sample) -> bool:
+    """Whether it can be stratified on. A measurement would leave a subject or two in each stratum."""
+    if factor.levels is not None:
+        return True
+    expression = factor.expression
+    return expression.is_column and expression.series(sample.table).nunique() <= _MOST_STRATA
 
 
 def _constancy(model: Model, options: Options) -> Iterator[CheckLine]:
@@ -138,7 +146,7 @@ def _measurements(sample: Sample) -> Iterator[str]:
 def _shapes(model: Model, options: Options) -> Iterator[CheckLine]:
     sample = model.sample
     for name in _measurements(sample):
-        quoted = name if name.isidentifier() else f'Q("{name}")'
+        quoted = name if is_plain_name(name) else f'Q("{name}")'
         remedy = f"bs({quoted}, df=4)"
         untransformed = quoted in sample.predictors.design.factors
         if untransformed and sample.table.column(name).min() > 0:

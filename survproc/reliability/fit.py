@@ -31,6 +31,8 @@ from survproc.storage.state import Fields, State
 
 _SPELLINGS = {
     "weibull3": "shifted_weibull",
+    "weibull_3": "shifted_weibull",
+    "weibull_3p": "shifted_weibull",
     "three_parameter_weibull": "shifted_weibull",
     "mixture": "weibull_mixture",
 }
@@ -123,7 +125,7 @@ def _no_maximum_note(form: Form, theta: Array) -> str:
     return f"No finite maximum was found; the search ended at {values}. {remedy}"
 
 
-def _advice(sample: Sample, form: Form, found: Maximum, method: str) -> list[str]:
+def _advice(sample: Sample, form: Form, found: Maximum, method: str, robust: bool) -> list[str]:
     if not found.converged:
         return [_no_maximum_note(form, found.params)]
     response = sample.response
@@ -133,9 +135,11 @@ def _advice(sample: Sample, form: Form, found: Maximum, method: str) -> list[str
     advised = next((share for size, share in _ADVISED_SHARE.items() if units < size), 0.0)
     notes = []
     if method == "mle" and form.dist != "exponential" and failures < advised * units * (1 - 1e-9):
+        # Likelihood-ratio bounds are only for independent units.
+        options = 'side="lower"' if robust else 'side="lower", method="likelihood"'
         notes.append(
             f"{failures:g} failures among {units:g} units are few for maximum likelihood: quote a "
-            'lower bound, as from guaranteed_life(side="lower", method="likelihood").'
+            f"lower bound, as from guaranteed_life(0.1, {options})."
         )
     if form.dist == "weibull":
         _, shape = form.natural(found.params)
@@ -178,7 +182,7 @@ def _fit(
         _cov=covariance(found, sample, method, robust),
         _robust=robust,
         _latest=latest,
-        _notes=report(found.note, *_advice(sample, found.likelihood.form, found.maximum, method)),
+        _notes=report(found.note, *_advice(sample, found.likelihood.form, found.maximum, method, robust)),
     )
 
 

@@ -23,7 +23,7 @@ from survproc.data.tables import Times
 from survproc.data.values import number_list, one_number
 from survproc.engine.arrays import Array
 from survproc.engine.multipliers import Seed
-from survproc.errors import DataError, check_alpha, check_choice, check_count
+from survproc.errors import DataError, check_alpha, check_choice, check_count, warn
 from survproc.reliability.bounds import tail_probability
 from survproc.results.base import Result, result
 from survproc.results.intervals import percent
@@ -108,7 +108,8 @@ class Plan:
         Parameters
         ----------
         failures : list of numbers
-            The times of the failures, from the start of the test. There may be none.
+            The times of the failures, from the start of the test; not their number. For none,
+            leave it out or pass 0.
         stops : list of numbers
             Under random censoring only: when each surviving unit was taken off, or with
             replacement, when each of the N places was.
@@ -116,7 +117,7 @@ class Plan:
             Under plan M, the total time spent in repair.
         """
         check_alpha(alpha)
-        times = np.sort(_any_times("failures", failures))
+        times = self._failure_times(failures)
         ends = self._ends(times, _any_times("stops", () if stops is None else stops))
         total = ends.sum()
         if self.replacement == "U":
@@ -137,6 +138,22 @@ class Plan:
             _last=last,
             _downtime=downtime,
         )
+
+    def _failure_times(self, failures: Times) -> Array:
+        """In order. A bare whole number may have been meant as a count."""
+        times = np.sort(_any_times("failures", failures))
+        if np.ndim(failures) > 0:
+            return times
+        (number,) = times
+        if number == 0:
+            return times[:0]
+        could_be_count = number % 1 == 0 and self._running(number) >= 0 and self.failures != 1
+        if could_be_count:
+            warn(
+                f"failures={number:g} is read as one failure at time {number:g}. If that is meant, "
+                f"write [{number:g}]; if it is a count, list the time of each failure."
+            )
+        return times
 
     def _running(self, failures: int) -> int:
         """The number of places that still have a unit after so many failures."""

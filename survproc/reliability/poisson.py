@@ -70,7 +70,8 @@ class Histories:
         if response.start is None:
             raise DataError(
                 "Repeated failures need Surv(start, stop, event) rows on each unit's clock. "
-                "sp.gaps_to_calendar makes them from the times between failures."
+                "sp.events_to_episodes makes them from the ages at failure, and sp.gaps_to_calendar "
+                "from the times between failures."
             )
         sample.require_events("a Poisson process")
         unit = np.zeros(len(sample), dtype=np.intp) if sample.ids is None else sample.ids.codes

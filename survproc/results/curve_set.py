@@ -21,6 +21,9 @@ from survproc.results.jumps import Errors, IndependentJumps, OmittedJumps
 from survproc.storage.state import Fields, Saveable, State, restore, state_of
 
 _PLATEAU = np.sqrt(np.finfo(float).eps)
+# A restricted mean is doubted past this multiple of follow-up, unless this share of it or less is unseen.
+_FAR_BEYOND = 1.25
+_NEGLIGIBLE_AREA = 0.01
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -120,6 +123,24 @@ class CurveSet(Saveable):
         pieces = self.estimate * (until - time)
         area = horizon + scatter(points.owner, len(points), pieces - (until - time))
         return area, self.require_errors().loadings(points.cumsum(pieces, reverse=True))
+
+    def extrapolation_note(self, horizon: float, area: Array) -> str | None:
+        """Say which areas owe much to holding a step curve level, far beyond its follow-up."""
+        far = horizon > _FAR_BEYOND * self.end
+        if self.smooth or not far.any():
+            return None
+        level = self.evaluate(np.array([horizon]))[0][:, 0]
+        unseen = level * (horizon - self.end)
+        doubtful = np.flatnonzero(far & (unseen > _NEGLIGIBLE_AREA * area))
+        if len(doubtful) == 0:
+            return None
+        end = self.end[doubtful].min()
+        return (
+            f"The horizon {horizon:g} is far beyond the follow-up of "
+            f"{listing([self.labels[j] for j in doubtful])}, which ends at {end:g}. The restricted "
+            "mean assumes that nobody has the event after that, so it is too high. Use a horizon of "
+            f"at most {end:g}, or extrapolate with a distribution from sp.aft."
+        )
 
     def require_errors(self) -> Errors:
         if self.errors is None:

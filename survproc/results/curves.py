@@ -156,8 +156,16 @@ class Curves(Result, kind="curves"):
             raise DataError(f"The horizon must be a positive, finite time, not {value:g}.")
         return value
 
+    def _areas(self, horizon: float) -> tuple[Array, sparse.csr_array]:
+        area, loadings = self._set.areas(horizon)
+        if note := self._set.extrapolation_note(horizon, area):
+            warn(note)
+        return area, loadings
+
     def restricted_mean(self, horizon: Times | None = None) -> pd.DataFrame:
         """Mean time without the event up to a horizon, by default the end of follow-up.
+
+        A step curve stays level beyond its follow-up. A horizon that relies on that gives a warning.
 
         Returns
         -------
@@ -172,7 +180,7 @@ class Curves(Result, kind="curves"):
         [241.5, 297.5]
         """
         horizon = self._horizon(horizon)
-        area, loadings = self._set.areas(horizon)
+        area, loadings = self._areas(horizon)
         se = np.where(np.isnan(area), np.nan, row_norms(loadings))
         table = wald_table(area, se, None, self.alpha)
         return self._by_curve(
@@ -201,7 +209,7 @@ class Curves(Result, kind="curves"):
         reference = labels[0] if reference is None else reference
         if len(labels) < 2 or reference not in labels:
             raise DataError(f"A contrast needs two curves and a reference among {listing(labels)}.")
-        area, loadings = self._set.areas(self._horizon(horizon))
+        area, loadings = self._areas(self._horizon(horizon))
         base = np.full(len(labels) - 1, labels.index(reference))
         others = np.delete(np.arange(len(labels)), base[0])
         se = row_norms(loadings[others] - loadings[base])

@@ -371,6 +371,17 @@ _SPELLINGS = {
     "generalisedgamma": "gengamma",
     "extremevalue": "extreme",
     "gumbel": "extreme",
+    # With their number of parameters, or for the extreme-value law its type.
+    "exponential1": "exponential",
+    "weibull2": "weibull",
+    "lognormal2": "lognormal",
+    "loglogistic2": "loglogistic",
+    "gamma2": "gamma",
+    "gengamma3": "gengamma",
+    "normal2": "normal",
+    "logistic2": "logistic",
+    "extreme1": "extreme",
+    "extremevalue1": "extreme",
 }
 
 
@@ -378,8 +389,9 @@ def canonical_name(dist: str) -> str:
     """Accept "log-logistic", "Weibull" and the like. What is no string is for the caller to refuse."""
     if not isinstance(dist, str):
         return dist
-    letters = "".join(filter(str.isalpha, dist.lower()))
-    name = _SPELLINGS.get(letters, letters)
+    # Digits count: "lognormal3" has a threshold, and is another distribution than "lognormal".
+    bare = "".join(filter(str.isalnum, dist.lower()))
+    name = _SPELLINGS.get(bare, bare)
     if name in FAMILIES:
         return name
     return dist.lower().replace("-", "_").replace(" ", "_")
