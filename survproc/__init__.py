@@ -13,7 +13,12 @@ from survproc.api.curves import (
 )
 from survproc.api.loading import load
 from survproc.api.regression import aalen, counting_process, cox
-from survproc.data.episodes import events_to_episodes, gaps_to_calendar, merge_episodes, split_episodes
+from survproc.data.episodes import (
+    events_to_episodes,
+    gaps_to_calendar,
+    merge_episodes,
+    split_episodes,
+)
 from survproc.data.files import read_table
 from survproc.diagnostics.overview import diagnose
 from survproc.errors import ConvergenceWarning, DataError

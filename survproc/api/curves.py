@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from survproc.data.partitions import open_source
 from survproc.data.reading import DataOptions, read_sample
+from survproc.data.source import Source
 from survproc.data.tables import ColumnLike, TableLike, Times
 from survproc.data.values import number_list
 from survproc.errors import DataError, check_alpha, check_choice
@@ -18,6 +19,18 @@ from survproc.results.curves import Curves, as_curves
 from survproc.results.intervals import CONF_TYPES
 
 
+def _refuse_event_log(source: Source) -> None:
+    """With no start times each row is a unit of its own, and an event ends its follow-up."""
+    tally = source.tally
+    several_rows_each = 0 < tally.clusters < tally.rows and not tally.subjects
+    if several_rows_each and "start" not in source.response_by:
+        raise DataError(
+            "A mean number of events needs Surv(start, stop, event) rows: with no start, each row "
+            "would count as another unit. Make them from a log of event times with "
+            "sp.events_to_episodes. If the rows are separate lives, use sp.nelson_aalen."
+        )
+
+
 def _curves(
     formula: str,
     data: TableLike,
@@ -26,6 +39,8 @@ def _curves(
     robust: bool | None,
 ) -> Curves:
     with open_source(formula, data, "groups", options, lambda n_terms: 2) as source:
+        if specification.estimator == "mean":
+            _refuse_event_log(source)
         specification = replace(specification, robust=source.wants_robust(robust))
         return as_curves(estimate_curves(source, specification))
 
@@ -153,7 +168,8 @@ def mean_cumulative(
 
     The options are those of `nelson_aalen`. The variance is robust to any dependence among a
     subject's events (Lawless and Nadeau), so ``id`` or ``cluster`` is needed; ``robust=False``
-    assumes Poisson processes instead.
+    assumes Poisson processes instead. `events_to_episodes` makes the start-stop rows from a log of
+    event times.
 
     References
     ----------

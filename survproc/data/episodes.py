@@ -216,10 +216,14 @@ def events_to_episodes(
     2     2   30       0    0.0  30.0      0
     """
     table = Table(data)
-    others = [name for name in table.names if (name, name) not in [("stop", time), ("event", event)]]
+    others = [
+        name for name in table.names if (name, name) not in [("stop", time), ("event", event)]
+    ]
     _refuse_overwrite(others, ["start", "stop", "event"])
     ages = _times(table, time, time_unit)
-    table.refuse(ages < 0, f"{time} is negative", "Measure it from the start of each unit's record.")
+    table.refuse(
+        ages < 0, f"{time} is negative", "Measure it from the start of each unit's record."
+    )
     flags = np.ones(len(table), dtype=bool)
     if event is not None:
         flags = event_flags(event, table.column(event), table, None)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from survproc.data.design import Factor
 from survproc.data.sample import Sample
 from survproc.diagnostics.cumulative import check_form, check_groups, check_link, check_scores
 from survproc.diagnostics.inputs import Options, risk_scores
@@ -14,6 +15,8 @@ from survproc.engine.arrays import Array, ratio
 from survproc.engine.linalg import positive_inverse
 from survproc.results.capabilities import Drift, DriftTest, PosteriorDraws, Remedies
 from survproc.results.contract import Model
+
+_MOST_STRATA = 10
 
 
 @dataclass(frozen=True)

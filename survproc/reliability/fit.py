@@ -182,7 +182,9 @@ def _fit(
         _cov=covariance(found, sample, method, robust),
         _robust=robust,
         _latest=latest,
-        _notes=report(found.note, *_advice(sample, found.likelihood.form, found.maximum, method, robust)),
+        _notes=report(
+            found.note, *_advice(sample, found.likelihood.form, found.maximum, method, robust)
+        ),
     )
 
 

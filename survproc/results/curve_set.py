@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self, get_args
 import numpy as np
 from scipy import sparse
 
+from survproc.data.tables import listing
 from survproc.engine.arrays import Array, ratio, scatter
 from survproc.engine.segments import Segments
 from survproc.engine.times import nudge_onto

@@ -13,7 +13,7 @@ from survproc.data.values import number_list, one_number, probabilities
 from survproc.engine.arrays import Array, ratio
 from survproc.engine.multipliers import Seed
 from survproc.engine.times import nudge_onto
-from survproc.errors import DataError, check_choice
+from survproc.errors import DataError, check_choice, warn
 from survproc.plotting.shapes import CurveChart, CurveLine
 from survproc.results.bands import with_band
 from survproc.results.base import Result, result

@@ -56,7 +56,7 @@ class LikelihoodRegression(Regression):
         if small.specification.robust or large.specification.robust:
             raise DataError(
                 "A likelihood ratio is not chi-squared for clustered or survey-weighted data. "
-                "Use wald_test on the larger fit, or refit both with robust=False."
+                "Use wald_test on the larger fit."
             )
         df = large.df - small.df
         if df == 0 or not cast(MaximumLikelihood, small).nests_in(cast(MaximumLikelihood, large)):
@@ -80,7 +80,7 @@ def _require_same_rows(one: Sample, two: Sample) -> None:
     if not all(np.array_equal(*pair) for pair in pairs):
         raise DataError(
             f"The fits use different rows, outcomes or weights (n = {len(one):,} and "
-            f"{len(two):,}). Drop rows with missing values first, then fit both."
+            f"{len(two):,}). Drop the rows that lack a value for either formula, then fit both."
         )
 
 

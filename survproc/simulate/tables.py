@@ -43,7 +43,9 @@ def simulated_rows(
 
     if visits is not None:
         if id is not None:
-            raise DataError("Inspections need covariates that do not change: give a row per subject, and no id=.")
+            raise DataError(
+                "Inspections need covariates that do not change: give a row per subject, and no id=."
+            )
         return covariates, _between_visits(episodes, visits)
     if id is None and not recurrent:
         return covariates, {"time": episodes.stop, "event": event}

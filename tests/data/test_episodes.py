@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pandas as pd
 import pytest
 from support import close
 
@@ -88,3 +89,69 @@ def test_gaps_become_calendar_time_within_each_unit():
     close(rows[["start", "stop", "event"]], [[0, 1, 1], [0, 5, 1], [1, 3, 1], [5, 5.5, 1]])
     with pytest.raises(sp.DataError, match="not positive in row 1"):
         sp.gaps_to_calendar({"gap": [1, 0]}, gap="gap")
+
+
+@pytest.mark.parametrize(
+    ("values", "first"),
+    [
+        (pd.Categorical([2, 3], [3, 2, 1], ordered=True), 1),
+        (pd.Categorical(["mid", "high"], ["low", "mid", "high"]), "low"),
+        (np.float32([0.2, 0.3]), 0.1),
+        (np.array([True, True]), 0),
+        (pd.array([2**60 + 1, 2**60 + 2], "Int64"), 0),
+        (np.uint8([1, 2]), 0),
+        (pd.array(["x", "y"], "string"), "none"),
+        (pd.to_datetime(["2020-01-02", "2020-01-03"]).tz_localize("Asia/Tokyo"), None),
+    ],
+)
+def test_merge_keeps_the_type_of_a_measurement(values, first):
+    visits = pd.DataFrame({"id": ["a", "b"], "time": [4, 2], "x": values})
+    x = merged(measurements=visits, initial={"x": first})["x"]
+    expected = pd.Series([first, values[0], first, values[1]], dtype=visits["x"].dtype, name="x")
+    pd.testing.assert_series_equal(x, expected)
+
+
+def test_merge_changes_a_type_only_to_keep_the_values():
+    def column(values, first):
+        visits = {"id": ["a", "b"], "time": [4, 0], "x": values}
+        return merged(measurements=visits, initial={"x": first})["x"]
+
+    assert column([1, 2], 0.5).tolist() == [0.5, 1, 2]
+    assert column([2**60 + 1, 2], None)[1] == 2**60 + 1
+    assert column([True, False], None).dtype == "boolean"
+    stage = column(pd.Categorical(["II", "I"], ordered=True), "none")
+    assert stage.tolist() == ["none", "II", "I"]
+    assert stage.dtype == pd.CategoricalDtype(["I", "II", "none"])
+
+
+def test_merge_takes_the_baseline_and_then_the_initial_value():
+    grades = pd.CategoricalDtype([3, 2, 1], ordered=True)
+    people = {"id": [1, 2], "end": [5, 5], "x": pd.Series([2, None], dtype=grades)}
+    visits = {"id": [1, 2], "time": [3, 3], "x": [3, 3]}
+    rows = sp.merge_episodes(people, id="id", stop="end", measurements=visits, initial={"x": 1})
+    assert rows["x"].tolist() == [2, 3, 1, 3]
+    assert rows["x"].dtype == grades
+
+
+@pytest.mark.parametrize(("one", "other"), [(0.3, 0.1 + 0.2), (0.1 + 0.2, 0.3)])
+def test_merge_ties_times_that_differ_by_rounding(one, other):
+    people = {"id": [1, 2, 3], "entry": [0, one, 0], "end": [one, 1, 1]}
+    rows = sp.merge_episodes(
+        people,
+        id="id",
+        start="entry",
+        stop="end",
+        measurements={"id": [1, 2, 3], "time": [other] * 3, "x": [1, 1, 1]},
+        events={"id": [1, 3], "time": [other, one]},
+        initial={"x": 0},
+    )
+    close(rows, [[1, 0, 0.3, 1, 0], [2, 0.3, 1, 0, 1], [3, 0, 0.3, 1, 0], [3, 0.3, 1, 0, 1]])
+
+
+def test_an_event_log_becomes_rows_in_order():
+    log = {"u": list("babaac"), "age": [7, 9, 7, 2, 0, 4], "event": [0, 0, 1, 1, 0, 0]}
+    rows = sp.events_to_episodes(log, id="u", time="age", event="event")
+    assert rows["u"].tolist() == list("aabc")
+    close(rows[["start", "stop", "event"]], [[0, 2, 1], [2, 9, 0], [0, 7, 1], [0, 4, 0]])
+    with pytest.raises(sp.DataError, match="time of another"):
+        sp.events_to_episodes({"age": [0.3, 0.1 + 0.2]}, time="age")

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from survproc.engine.arrays import Array
+from survproc.errors import warn
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 # Below this shape the incomplete gamma function is replaced by its normal expansion.
@@ -392,6 +393,11 @@ def canonical_name(dist: str) -> str:
     # Digits count: "lognormal3" has a threshold, and is another distribution than "lognormal".
     bare = "".join(filter(str.isalnum, dist.lower()))
     name = _SPELLINGS.get(bare, bare)
+    if bare == "gumbel":
+        warn(
+            'dist="gumbel" is read as the law of the smallest extreme, SciPy\'s gumbel_l, and not of '
+            'the largest. Write dist="extreme" if that is meant.'
+        )
     if name in FAMILIES:
         return name
     return dist.lower().replace("-", "_").replace(" ", "_")

@@ -43,7 +43,10 @@ def _refuse_if_pilot_misleads(partitions: Partitions, scaled: ScaledLikelihood) 
     rare = in_all & ~scaled.estimable[: x.shape[1]]
     if rare.any():
         names = marked_names(scaled.names[: len(rare)], rare)
-        raise DataError(f"{names} varies in too few rows for a Dask fit. Compute it as a column.")
+        raise DataError(
+            f"{names} varies in too few rows for a Dask fit. Leave it out, or bring the table into "
+            "memory with .compute()."
+        )
 
 
 def estimate_on_partitions(

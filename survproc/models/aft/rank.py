@@ -195,9 +195,10 @@ def fit_rank(sample: Sample, score: str, robust: bool) -> RankEstimate:
     names = sample.predictors.design.names
     trouble = infinite_note(np.array(names, dtype=object)[start.estimable][start.infinite])
     if trouble is None and not (found and regular):
+        other_score = "" if score == "gehan" else 'score="gehan", '
         trouble = (
             f"{', '.join(names)}: the rank score has no clear zero, so the estimates and their "
-            'errors are unreliable. Try score="gehan", fewer terms, or sp.aft.'
+            f"errors are unreliable. Try {other_score}fewer terms or sp.aft."
         )
     if trouble is None and jump > 1:
         trouble = (

@@ -44,9 +44,10 @@ class AFTFit(DistributionFit, LikelihoodRegression, presents=AFTModel):
         root = self._model.root
         p = len(self._model.source.predictors.design.names)
         if self.dist not in ("weibull", "exponential") or len(params) > p + 1:
+            effects = "params" if self._model.ratio_name is None else "time_ratios()"
             raise DataError(
                 "Hazards are proportional only in a Weibull or exponential model with one scale. "
-                "Use time_ratios(), or predict_hazard()."
+                f"Use {effects}, or predict_hazard()."
             )
         # log HR = −β/σ, whose differential is −dβ/σ − log HR d(log σ).
         shape = np.exp(-params[p:].sum())

@@ -91,8 +91,7 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
             if specification.ties == "exact" and (specification.robust or source.tally.weighted):
                 raise DataError(
                     'ties="exact" sums over sets of rows, so a single row has no weight or score of '
-                    'its own. For weights, clusters or repeated events use ties="efron", or pass '
-                    "robust=False."
+                    'its own. For weights, clusters or repeated events use ties="efron".'
                 )
             cox, scaling, maximum = estimate(source, specification.ties, specification.max_iter)
             products = (

@@ -94,7 +94,9 @@ class CoxFit(StandardLikelihoodFit, presents=CoxModel):
         if method == "wald":
             return table
         if self._model.specification.robust:
-            raise DataError("Profile intervals assume independent rows. For a robust fit use conf_int().")
+            raise DataError(
+                "Profile intervals assume independent rows. For a robust fit use conf_int()."
+            )
         table.loc[self._estimates.estimable] = self._model.profile_intervals(
             self.alpha if alpha is None else alpha
         )

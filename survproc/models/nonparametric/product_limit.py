@@ -171,7 +171,8 @@ def estimate_curves(source: Sample | Partitions, specification: CurveSpecificati
         table, risk, curve = count_rows(source, reverse=reverse)
     elif reverse and specification.robust:
         raise DataError(
-            "On a Dask table the censoring curve has no robust variance: pass robust=False."
+            "On a Dask table the censoring curve has no robust variance. With robust=False the curve "
+            "is the same, but its errors take the rows as independent."
         )
     else:
         table, place = count_partitions(source, reverse=reverse)

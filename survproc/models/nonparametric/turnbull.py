@@ -199,9 +199,8 @@ def _estimate(lower: Array, upper: Array, weights: Array, units: Array | None) -
 def turnbull_curves(sample: Sample, conf_type: str, alpha: float, robust: bool = False) -> CurveSet:
     sample.refuse_offset("Turnbull's estimate")
     if sample.response.start is not None and sample.response.start.any():
-        raise DataError(
-            "Turnbull's estimate takes no delayed entry. Use sp.kaplan_meier or sp.aft."
-        )
+        other = "sp.kaplan_meier" if sample.response.upper is None else "sp.aft"
+        raise DataError(f"Turnbull's estimate takes no delayed entry. Use {other}.")
     groups = curve_groups(sample)
     lower, upper = sample.event_bounds(log_time=False)
     labels = ["all"] if groups is None else groups.labels
