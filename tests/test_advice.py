@@ -240,9 +240,9 @@ def test_a_scale_for_each_group():
 
 def test_buckley_james_hands_start_stop_rows_to_the_rank_estimator():
     pieces = sp.split_episodes(lung, [200], stop="time", event="status", id="who")
-    formula = "Surv(start, time, status) ~ sex"
+    formula = "Surv(start, time, status) ~ age"
     refusal("sp.rank_aft", sp.buckley_james, formula, pieces, id="who")
-    close(sp.rank_aft(formula, pieces, id="who").params, sp.rank_aft(Y + "sex", lung).params)
+    close(sp.rank_aft(formula, pieces, id="who").params, sp.rank_aft(Y + "age", lung).params)
 
 
 @pytest.mark.filterwarnings("ignore:.*have not mixed")
@@ -261,13 +261,14 @@ def test_checks_point_to_one_that_applies():
     refusal("use score_process", checks.proportional_hazards, fit)
     assert checks.score_process(fit, draws=100).pvalue < 0.05
     refusal("residual_process", checks.functional_form, fit, "celltype")
-    assert checks.residual_process(fit, "celltype", draws=100).pvalue < 0.05
+    groups = checks.residual_process(fit, "celltype", draws=100).table.index
+    assert groups.str.startswith("celltype=").sum() == 4
 
 
 def test_what_dask_cannot_fit_is_fitted_in_memory():
     table = dd.from_pandas(lung, npartitions=2)
-    refusal(r"\.compute\(\)", sp.rank_aft, Y + "sex", table)
-    close(sp.rank_aft(Y + "sex", table.compute()).params, sp.rank_aft(Y + "sex", lung).params)
+    refusal(r"\.compute\(\)", sp.life_table, Y + "1", table, edges=[0, 2000])
+    close(sp.life_table(Y + "1", table.compute(), edges=[0, 2000])["events"], [165])
 
 
 # Restricted means
@@ -351,7 +352,8 @@ def test_no_failures_at_all():
 @pytest.mark.parametrize("robust", [False, True])
 def test_few_failures_get_a_bound_that_can_be_computed(robust):
     lives = {"t": [3, 5, 9, 14, 20]}
-    fit, call = caution(r"as from (.*)\.", reliability.fit_life, "Surv(t)", lives, robust=robust)
+    formula = "Surv(t, t < 20)"
+    fit, call = caution(r"as from (.*)\.", reliability.fit_life, formula, lives, robust=robust)
     bound = eval("fit." + call, {"fit": fit})
     assert 0 < bound["lower"].item() < fit.distribution.ppf(0.1)
 

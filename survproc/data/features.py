@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from survproc.data.tables import ColumnLike, Table, TableLike, listing, unused_name
+from survproc.engine.arrays import Array
 from survproc.errors import DataError
 
 
 def _is_table(data: TableLike) -> bool:
-    return hasattr(data, "columns") or isinstance(data, Mapping)
+    # One of SciPy's sparse formats is a dict.
+    return hasattr(data, "columns") or (isinstance(data, Mapping) and not hasattr(data, "toarray"))
 
 
 def has_names(X: TableLike) -> bool:
@@ -33,7 +35,7 @@ def features(X: TableLike) -> pd.DataFrame:
     return pd.DataFrame(values).add_prefix("x")
 
 
-def _positions(name: str, labels: pd.Index, index: pd.Index) -> np.ndarray | slice:
+def _positions(name: str, labels: pd.Index, index: pd.Index) -> Array | slice:
     """Where among ``labels`` each row of ``index`` is.
 
     Transformers renumber rows and splitters cut by position, so labels that differ need not
@@ -106,7 +108,8 @@ def with_outcomes(X: TableLike, frame: pd.DataFrame, y: TableLike, weights: Colu
     if isinstance(weights, pd.Series):
         if labels is not None:
             weights = weights.iloc[_positions("sample_weight", weights.index, labels)]
-        weights = weights.to_numpy()
+    if hasattr(weights, "__array__"):
+        weights = np.asarray(weights)
 
     columns = _in_order(Table(given))
     names = [unused_name(name, frame) for name in ("_start", "_time", "_event")[-len(columns) :]]
