@@ -175,7 +175,7 @@ def lay_out(source: Source, constant: tuple[str, ...]) -> Columns:
     """Put the columns in order. They are not yet standardised."""
     design = source.predictors.design
     fixed = np.zeros(len(design.names), dtype=bool)
-    for term in design.terms:
+    for term in design.terms[design.has_intercept :]:
         fixed[term.columns] = term.name in constant
     order = np.argsort(fixed, kind="stable")
     names = [design.names[j] for j in order]
