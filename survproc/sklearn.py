@@ -109,8 +109,8 @@ class _Estimator(BaseEstimator):
         self.n_features_in_ = frame.shape[1]
         if has_names(X):
             self.feature_names_in_ = frame.columns.to_numpy(dtype=object)
-        else:
-            vars(self).pop("feature_names_in_", None)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         return self
 
     @property

@@ -48,10 +48,17 @@ def caution(pattern, function, *arguments, **options):
 
 @pytest.mark.parametrize("option", ["id", "cluster"])
 def test_an_event_log_leads_to_the_right_mean(option):
-    refusal("sp.events_to_episodes", sp.mean_cumulative, "Surv(age, repair)", LOG, **{option: "unit"})
+    refusal(
+        "sp.events_to_episodes", sp.mean_cumulative, "Surv(age, repair)", LOG, **{option: "unit"}
+    )
     rows = sp.events_to_episodes(LOG, id="unit", time="age", event="repair")
     mean = sp.mean_cumulative(ROWS, rows, **{option: "unit"})
     close(mean.at([15, 40])["estimate"], [1 / 2, 3 / 2])
+
+
+def test_an_event_log_on_dask_is_refused_too():
+    table = dd.from_pandas(pd.DataFrame(LOG), npartitions=1)
+    refusal("sp.events_to_episodes", sp.mean_cumulative, "Surv(age, repair)", table, cluster="unit")
 
 
 def test_an_event_log_leads_to_the_right_rate():
@@ -158,6 +165,14 @@ def test_the_suggested_spelling_of_a_term(typed, pattern, right):
     close(sp.cox(Y + term, data).params, sp.cox(Y + right, data).params)
 
 
+def test_a_difference_of_dates_as_an_offset():
+    first = pd.Timestamp("2020-01-01")
+    data = lung.assign(a=first, b=first + pd.to_timedelta(lung["age"], "h"))
+    days = refusal(r"as in (.*)\.", sp.cox, Y + "sex + offset(b - a)", data)
+    right = sp.cox(Y + "sex + offset(age / 24)", lung)
+    close(sp.cox(Y + f"sex + offset({days})", data).params, right.params)
+
+
 def test_a_series_in_another_order():
     weights = (1 + lung["age"] % 3).rename("w")
     data = lung.sort_values("time")
@@ -242,7 +257,9 @@ def test_buckley_james_hands_start_stop_rows_to_the_rank_estimator():
     pieces = sp.split_episodes(lung, [200], stop="time", event="status", id="who")
     formula = "Surv(start, time, status) ~ age"
     refusal("sp.rank_aft", sp.buckley_james, formula, pieces, id="who")
-    close(sp.rank_aft(formula, pieces, id="who").params, sp.rank_aft(Y + "age", lung).params)
+    whole = sp.rank_aft(Y + "age", lung)
+    # With several rows to a subject, a search for a change of sign replaces the exact minimum.
+    close(sp.rank_aft(formula, pieces, id="who").params, whole.params, atol=whole.bse["age"] / 100)
 
 
 @pytest.mark.filterwarnings("ignore:.*have not mixed")
@@ -263,6 +280,12 @@ def test_checks_point_to_one_that_applies():
     refusal("residual_process", checks.functional_form, fit, "celltype")
     groups = checks.residual_process(fit, "celltype", draws=100).table.index
     assert groups.str.startswith("celltype=").sum() == 4
+
+
+def test_interval_data_have_the_checks_over_a_covariate():
+    fit = sp.aft("Interval(time, time + 30) ~ age", lung)
+    name = refusal("functional_form", sp.diagnostics.score_process, fit)
+    assert 0.05 < getattr(sp.diagnostics, name)(fit, "age", draws=100).pvalue <= 1
 
 
 def test_what_dask_cannot_fit_is_fitted_in_memory():
@@ -286,7 +309,9 @@ def test_what_dask_cannot_fit_is_fitted_in_memory():
     ids=["kaplan_meier", "turnbull", "cox", "aalen", "rank_aft"],
 )
 def test_a_horizon_far_beyond_follow_up(curves):
-    stopped = lung.assign(time=lung["time"].clip(upper=200), status=lung.eval("status * (time < 200)"))
+    stopped = lung.assign(
+        time=lung["time"].clip(upper=200), status=lung.eval("status * (time < 200)")
+    )
     short = curves(stopped)
     caution("far beyond", short.restricted_mean_contrasts, 1000)
     _, end = caution(r"at most ([\d.]+),", short.restricted_mean, 1000)

@@ -11,6 +11,7 @@ from sklearn.feature_selection import RFE
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import estimator_checks
 from support import close
 
 import survproc as sp
@@ -60,7 +61,11 @@ def test_features_go_by_name_or_else_by_position(estimator):
     with pytest.warns(UserWarning, match="fitted without feature names"):
         close(model.predict(X), risk)
     for wrong in np.ones((228, 3)), np.ones((228, 1)), pd.DataFrame(np.ones((228, 3))):
-        for use in model.predict, lambda x: model.score(x, Y), lambda x: model.predict_survival(x, 9):
+        for use in (
+            model.predict,
+            lambda x: model.score(x, Y),
+            lambda x: model.predict_survival(x, 9),
+        ):
             with pytest.raises(sp.DataError, match="expecting 2 features"):
                 use(wrong)
 
@@ -110,6 +115,22 @@ def test_rows_that_were_only_renumbered_go_by_position():
     y = kept[["time", "status"]]
     renumbered = cross_val_score(CoxEstimator(), x.reset_index(drop=True), y, cv=3)
     close(renumbered, cross_val_score(CoxEstimator(), x, y, cv=3))
+
+
+@ESTIMATORS
+@pytest.mark.parametrize(
+    "check",
+    [
+        estimator_checks.check_estimator_cloneable,
+        estimator_checks.check_no_attributes_set_in_init,
+        estimator_checks.check_parameters_default_constructible,
+        estimator_checks.check_get_params_invariance,
+        estimator_checks.check_estimators_unfitted,
+        estimator_checks.check_requires_y_none,
+    ],
+)
+def test_those_checks_of_scikit_learn_that_need_no_outcome(estimator, check):
+    check(estimator.__name__, estimator())
 
 
 def made_elsewhere():

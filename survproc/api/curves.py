@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from survproc.data.partitions import open_source
 from survproc.data.reading import DataOptions, read_sample
-from survproc.data.source import Source
+from survproc.data.source import RowSource
 from survproc.data.tables import ColumnLike, TableLike, Times
 from survproc.data.values import number_list
 from survproc.errors import DataError, check_alpha, check_choice
@@ -19,10 +19,9 @@ from survproc.results.curves import Curves, as_curves
 from survproc.results.intervals import CONF_TYPES
 
 
-def _refuse_event_log(source: Source) -> None:
+def _refuse_event_log(source: RowSource) -> None:
     """With no start times each row is a unit of its own, and an event ends its follow-up."""
-    tally = source.tally
-    several_rows_each = 0 < tally.clusters < tally.rows and not tally.subjects
+    several_rows_each = source.clustered and source.tally.clusters < source.tally.rows
     if several_rows_each and "start" not in source.response_by:
         raise DataError(
             "A mean number of events needs Surv(start, stop, event) rows: with no start, each row "
@@ -39,7 +38,7 @@ def _curves(
     robust: bool | None,
 ) -> Curves:
     with open_source(formula, data, "groups", options, lambda n_terms: 2) as source:
-        if specification.estimator == "mean":
+        if specification.estimator == "mean" and options.id is None:
             _refuse_event_log(source)
         specification = replace(specification, robust=source.wants_robust(robust))
         return as_curves(estimate_curves(source, specification))

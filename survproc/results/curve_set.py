@@ -137,8 +137,8 @@ class CurveSet(Saveable):
             return None
         end = self.end[doubtful].min()
         return (
-            f"The horizon {horizon:g} is far beyond the follow-up of "
-            f"{listing([self.labels[j] for j in doubtful])}, which ends at {end:g}. The restricted "
+            f"The horizon {horizon:g} is far beyond the follow-up of curve "
+            f"{listing([self.labels[j] for j in doubtful.tolist()])}, which ends at {end:g}. The restricted "
             "mean assumes that nobody has the event after that, so it is too high. Use a horizon of "
             f"at most {end:g}, or extrapolate with a distribution from sp.aft."
         )

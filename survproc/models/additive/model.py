@@ -156,7 +156,7 @@ class AalenModel(Model, Remedies, PartitionCounts):
     @property
     def terms(self) -> list[Term]:
         terms: list[Term] = []
-        for term in self.source.predictors.design.terms:
+        for term in super().terms:
             if term.name in self.specification.constant:
                 first = terms[-1].last if terms else 0
                 terms.append(replace(term, first=first, last=first + term.last - term.first))
