@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survproc.data.coalescing import first_known
 from survproc.data.groups import codes_among, factorize
 from survproc.data.tables import Table, TableLike, Times, listing
 from survproc.data.values import durations, event_flags, number_list, require_finite
 from survproc.engine.arrays import Array, expand_ranges
 from survproc.engine.segments import Segments
-from survproc.engine.times import nudge_onto
+from survproc.engine.times import TimeGrid, nudge_onto
 from survproc.errors import DataError
 
 
@@ -32,6 +33,12 @@ def _refuse_overwrite(existing: Sequence[Any], created: Sequence[str]) -> None:
 def _identifiers(table: Table, id: str) -> pd.Series:
     table.refuse(table.missing(id), f"{id} is missing", "Every row needs its subject's id.")
     return table.column(id)
+
+
+def _unit_codes(table: Table, id: str | None) -> Array:
+    if id is None:
+        return np.zeros(len(table), dtype=np.intp)
+    return factorize(id, _identifiers(table, id), table)[0]
 
 
 def split_episodes(
@@ -87,7 +94,7 @@ def split_episodes(
         "A start-stop row needs some length: drop those rows or lengthen them a little.",
     )
     known = table.keep(~table.missing(event))
-    event_flags(event, known.column(event), known, stop)
+    event_flags(event, known.column(event), known, None)
 
     first = np.searchsorted(cuts, nudge_onto(begins, cuts), side="right")
     final = np.searchsorted(cuts, nudge_onto(ends, cuts), side="left")
@@ -148,11 +155,14 @@ def gaps_to_calendar(
     """
     table = Table(data)
     _refuse_overwrite(table.names, ["start", "stop"] + ["event"] * (event is None))
-    gaps = _times(table, gap, time_unit)
+    gaps = _times(table, gap, time_unit, allow_missing=True)
+    table.refuse(
+        np.isnan(gaps),
+        f"{gap} is missing",
+        "Fill it in, or drop that row and its unit's later ones, whose ages are unknown.",
+    )
     table.refuse(gaps <= 0, f"{gap} is not positive", "Failures of one unit cannot coincide.")
-    codes = np.zeros(len(table), dtype=np.intp)
-    if id is not None:
-        codes = factorize(id, _identifiers(table, id), table)[0]
+    codes = _unit_codes(table, id)
     order = np.argsort(codes, kind="stable")
     units = Segments.from_codes(codes[order], 1)
     start, stop = np.empty((2, len(table)))
@@ -161,8 +171,78 @@ def gaps_to_calendar(
     out = table.to_pandas().assign(start=start, stop=stop)
     if event is None:
         return out.assign(event=1)
-    event_flags(event, table.column(event), table, "start, stop")
+    event_flags(event, table.column(event), table, None)
     return out
+
+
+def events_to_episodes(
+    data: TableLike,
+    *,
+    time: str,
+    id: str | None = None,
+    event: str | None = None,
+    time_unit: str = "days",
+) -> pd.DataFrame:
+    """Turn a log of the ages at which each unit had an event into start-stop rows.
+
+    Parameters
+    ----------
+    data : table
+        One row per event, and one for the end of each unit's follow-up, in any order. A unit with
+        no such row is followed until its last event.
+    time : str
+        The column of ages, each measured from the unit's time zero.
+    id : str, optional
+        The column that names the unit. Without it, all rows belong to one unit.
+    event : str, optional
+        A 0/1 column that is 0 where a row marks no event. Without it, every row is an event.
+    time_unit : str
+        The unit in which timedeltas are returned.
+
+    Returns
+    -------
+    DataFrame
+        The rows by unit and age, with columns "start", "stop" and "event". A row's covariates hold
+        for the time that leads up to it. One that adds neither time nor an event is left out.
+
+    Examples
+    --------
+    >>> import survproc as sp
+    >>> log = {"unit": [1, 1, 2], "age": [10, 50, 30], "repair": [1, 0, 0]}
+    >>> sp.events_to_episodes(log, id="unit", time="age", event="repair")
+       unit  age  repair  start  stop  event
+    0     1   10       1    0.0  10.0      1
+    1     1   50       0   10.0  50.0      0
+    2     2   30       0    0.0  30.0      0
+    """
+    table = Table(data)
+    others = [
+        name for name in table.names if (name, name) not in [("stop", time), ("event", event)]
+    ]
+    _refuse_overwrite(others, ["start", "stop", "event"])
+    ages = _times(table, time, time_unit)
+    table.refuse(
+        ages < 0, f"{time} is negative", "Measure it from the start of each unit's record."
+    )
+    flags = np.ones(len(table), dtype=bool)
+    if event is not None:
+        flags = event_flags(event, table.column(event), table, None)
+    codes = _unit_codes(table, id)
+    grid = TimeGrid.build(None, ages)
+    ages = grid.times[grid.stop]
+
+    # At one age an event comes first, so that it is the closing row that has no length.
+    order = np.lexsort((~flags, ages, codes))
+    start = np.empty(len(table))
+    start[order] = Segments.from_codes(codes[order], 1).previous(ages[order], 0.0)
+    empty = start == ages
+    table.refuse(
+        empty & flags,
+        "An event is at time zero, or at the time of another of its unit,",
+        "Drop it if it is a duplicate; otherwise move it a little later.",
+    )
+    out = table.to_pandas().assign(start=start, stop=ages, event=flags.astype(np.int64))
+    return out.iloc[order[~empty[order]]]
 
 
 def merge_episodes(
@@ -181,7 +261,8 @@ def merge_episodes(
     """Merge subjects, time-stamped measurements and events into start-stop rows.
 
     A measurement taken at time t holds from just after t until the next one, so no row looks
-    into its own future. A missing measurement leaves the previous value in force.
+    into its own future. A missing measurement leaves the previous value in force. Times that
+    differ by rounding noise are tied, and columns keep their types and categories.
 
     Parameters
     ----------
@@ -222,7 +303,6 @@ def merge_episodes(
     table.refuse(subjects.duplicated(keep=False), f"{id} repeats", "Give one row per subject.")
     ends = _times(table, stop, time_unit)
     begins = np.zeros(len(table)) if start is None else _times(table, start, time_unit)
-    table.refuse(begins >= ends, f"{stop} is not after {start or 'zero'}", "Drop those subjects.")
     carried = [name for name in table.names if name not in (id, start, stop, event)]
     if not isinstance(measurements, list | tuple):
         measurements = [] if measurements is None else [measurements]
@@ -236,25 +316,34 @@ def merge_episodes(
             f"those. They hold {listing(measured, 20)}."
         )
 
-    stamps = [(np.arange(len(table)), ends)]
+    calendar = _Calendar(np.concatenate([begins, ends, *(log.time for log in logs + happenings)]))
+    everyone = np.arange(len(table))
+    entry = calendar.keys(everyone, begins)
+    leaving = calendar.keys(everyone, ends)
+    table.refuse(entry >= leaving, f"{stop} is not after {start or 'zero'}", "Drop those subjects.")
+    cuts = [leaving]
     for log in logs + happenings:
-        inside = (log.time > begins[log.subject]) & (log.time < ends[log.subject])
-        stamps.append((log.subject[inside], log.time[inside]))
-    # Complex keys sort by subject and then by time.
-    keys = np.unique(np.concatenate([subject + 1j * when for subject, when in stamps]))
-    subject, row_stop = keys.real.astype(np.intp), keys.imag
+        keys = calendar.keys(log.subject, log.time)
+        cuts.append(keys[(keys > entry[log.subject]) & (keys < leaving[log.subject])])
+    stop_keys = np.unique(np.concatenate(cuts))
+    subject, stop_rank = np.divmod(stop_keys, len(calendar.times))
     rows = Segments.from_codes(subject, len(table))
+    first = rows.offsets[:-1]
+    last = rows.offsets[1:] - 1
+    row_stop = calendar.times[stop_rank]
+    row_stop[last] = ends
     row_start = rows.previous(row_stop, np.nan)
-    row_start[rows.offsets[:-1]] = begins
+    row_start[first] = begins
 
-    count = np.zeros(len(keys), dtype=np.int64)
+    count = np.zeros(len(stop_keys), dtype=np.int64)
     if event is not None:
-        count[rows.offsets[1:] - 1] = event_flags(event, table.column(event), table, stop)
+        count[last] = event_flags(event, table.column(event), table, None)
     for log in happenings:
-        outside = (log.time <= begins[log.subject]) | (log.time > ends[log.subject])
+        keys = calendar.keys(log.subject, log.time)
+        outside = (keys <= entry[log.subject]) | (keys > leaving[log.subject])
         log.table.refuse(outside, "An event lies outside follow-up", "Drop it or extend follow-up.")
-        row = np.searchsorted(keys, log.subject + 1j * log.time)
-        count += np.bincount(row, minlength=len(keys))
+        row = np.searchsorted(stop_keys, keys)
+        count += np.bincount(row, minlength=len(stop_keys))
         log.table.refuse(count[row] > 1, "A subject has two events at one time", "Keep one.")
 
     out = table.to_pandas()[[id, *carried]].iloc[subject].reset_index(drop=True)
@@ -262,9 +351,23 @@ def merge_episodes(
         out.insert(position + 1, *column)
     for log in logs:
         for name in (name for name in log.table.names if name not in (id, time)):
-            fallback = out[name] if name in carried else (initial or {}).get(name)
-            out[name] = log.in_force(name, subject, row_start, fallback)
+            choices = [(log.table.raw(name), log.latest(name, subject, row_start, calendar))]
+            if name in carried:
+                choices.append((table.raw(name), subject))
+            out[name] = first_known(choices, (initial or {}).get(name))
     return out
+
+
+class _Calendar:
+    """Whole-number keys that sort by subject and then by time, with rounding noise as a tie."""
+
+    def __init__(self, times: Array) -> None:
+        self.times = TimeGrid.build(None, times).times
+
+    def keys(self, subject: Array, times: Array) -> Array:
+        # Tied times are represented by the smallest of them.
+        rank = np.searchsorted(self.times, times, side="right") - 1
+        return subject.astype(np.int64) * len(self.times) + rank
 
 
 class _Log:
@@ -276,22 +379,18 @@ class _Log:
         self.table.refuse(self.subject < 0, f"{id} is not in the baseline table", "Add or drop it.")
         self.time = _times(self.table, time, unit)
 
-    def in_force(self, name: str, subject: Array, start: Array, fallback: Any) -> pd.Series:
-        """The latest value of a column measured at or before each start."""
+    def latest(self, name: str, subject: Array, start: Array, calendar: _Calendar) -> Array:
+        """The row in which a column was last measured, at or before each start; -1 if never."""
+        keys = calendar.keys(self.subject, self.time)
         known = np.flatnonzero(~self.table.missing(name))
-        known = known[np.lexsort((self.time[known], self.subject[known]))]
-        keys = self.subject[known] + 1j * self.time[known]
-        values = self.table.raw(name)
-        ordered = values.to_numpy()[known]
+        known = known[np.argsort(keys[known], kind="stable")]
+        keys = keys[known]
+        ordered = self.table.raw(name).iloc[known].to_numpy()
         conflict = np.zeros(len(self.table), dtype=bool)
         conflict[known[1:]] = (keys[1:] == keys[:-1]) & (ordered[1:] != ordered[:-1])
         self.table.refuse(conflict, f"{name} has two values at one time", "Keep one of them.")
 
-        latest = np.searchsorted(keys, subject + 1j * start, side="right") - 1
-        found = (latest >= 0) & (np.append(keys.real, -1)[latest] == subject)
-        source = np.where(found, np.append(known, -1)[latest], -1)
-        if fallback is None:
-            return values.reindex(source).reset_index(drop=True)
-        pool = pd.concat([values, pd.Series(fallback, index=range(len(subject)))])
-        chosen = np.where(found, source, len(values) + np.arange(len(subject)))
-        return pool.iloc[chosen].reset_index(drop=True)
+        position = np.searchsorted(keys, calendar.keys(subject, start), side="right") - 1
+        row = np.append(known, -1)[position]
+        same_subject = np.append(self.subject, -1)[row] == subject
+        return np.where(same_subject, row, -1)

@@ -6,7 +6,7 @@ reads. Nothing here changes the user's table.
 
 import difflib
 import keyword
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -36,6 +36,13 @@ def is_dask(data: TableLike) -> bool:
 def is_plain_name(name: str) -> bool:
     """Whether a column can stand in a formula without ``Q("...")``."""
     return name.isidentifier() and not keyword.iskeyword(name)
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """The name, with as many final underscores as it needs to differ from those taken."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def listing(values: Any, limit: int = SHOWN) -> str:

@@ -38,6 +38,8 @@ from survproc.storage.state import Fields, State
 
 _SPELLINGS = {
     "weibull3": "shifted_weibull",
+    "weibull_3": "shifted_weibull",
+    "weibull_3p": "shifted_weibull",
     "three_parameter_weibull": "shifted_weibull",
     "mixture": "weibull_mixture",
 }
@@ -130,7 +132,7 @@ def _no_maximum_note(form: Form, theta: Array) -> str:
     return f"No finite maximum was found; the search ended at {values}. {remedy}"
 
 
-def _advice(sample: Sample, form: Form, found: Maximum, method: str) -> list[str]:
+def _advice(sample: Sample, form: Form, found: Maximum, method: str, robust: bool) -> list[str]:
     if not found.converged:
         return [_no_maximum_note(form, found.params)]
     response = sample.response
@@ -140,11 +142,12 @@ def _advice(sample: Sample, form: Form, found: Maximum, method: str) -> list[str
     advised = next((share for size, share in _ADVISED_SHARE.items() if units < size), 0.0)
     notes = []
     if method == "mle" and form.dist != "exponential" and failures < advised * units * (1 - 1e-9):
+        # Likelihood-ratio bounds are only for independent units.
+        options = 'side="lower"' if robust else 'side="lower", method="likelihood"'
         verb = "is" if failures == 1 else "are"
         notes.append(
             f"{counted(failures, 'failure')} among {units:g} units {verb} few for maximum "
-            'likelihood: quote a lower bound, as from guaranteed_life(side="lower", '
-            'method="likelihood").'
+            f"likelihood: quote a lower bound, as from guaranteed_life(0.1, {options})."
         )
     if form.dist == "weibull":
         _, shape = form.natural(found.params)
@@ -187,7 +190,9 @@ def _fit(
         _cov=covariance(found, sample, method, robust),
         _robust=robust,
         _latest=latest,
-        _notes=report(found.note, *_advice(sample, found.likelihood.form, found.maximum, method)),
+        _notes=report(
+            found.note, *_advice(sample, found.likelihood.form, found.maximum, method, robust)
+        ),
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from survproc.engine.arrays import Array
+from survproc.errors import warn
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 # Below this shape the incomplete gamma function is replaced by its normal expansion.
@@ -371,6 +372,17 @@ _SPELLINGS = {
     "generalisedgamma": "gengamma",
     "extremevalue": "extreme",
     "gumbel": "extreme",
+    # With their number of parameters, or for the extreme-value law its type.
+    "exponential1": "exponential",
+    "weibull2": "weibull",
+    "lognormal2": "lognormal",
+    "loglogistic2": "loglogistic",
+    "gamma2": "gamma",
+    "gengamma3": "gengamma",
+    "normal2": "normal",
+    "logistic2": "logistic",
+    "extreme1": "extreme",
+    "extremevalue1": "extreme",
 }
 
 
@@ -378,8 +390,14 @@ def canonical_name(dist: str) -> str:
     """Accept "log-logistic", "Weibull" and the like. What is no string is for the caller to refuse."""
     if not isinstance(dist, str):
         return dist
-    letters = "".join(filter(str.isalpha, dist.lower()))
-    name = _SPELLINGS.get(letters, letters)
+    # Digits count: "lognormal3" has a threshold, and is another distribution than "lognormal".
+    bare = "".join(filter(str.isalnum, dist.lower()))
+    name = _SPELLINGS.get(bare, bare)
+    if bare == "gumbel":
+        warn(
+            'dist="gumbel" is read as the law of the smallest extreme, SciPy\'s gumbel_l, and not of '
+            'the largest. Write dist="extreme" if that is meant.'
+        )
     if name in FAMILIES:
         return name
     return dist.lower().replace("-", "_").replace(" ", "_")
