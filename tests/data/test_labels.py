@@ -117,7 +117,7 @@ def test_labels_that_differ_only_in_spelling_are_warned_of(twin, right):
 
 def test_amounts_with_a_unit_are_not_made_dummies():
     data = LUNG.assign(weight=[f"{age} kg" for age in LUNG["age"]])
-    with pytest.raises(sp.DataError, match="weight.*kg"):
+    with pytest.raises(sp.DataError, match=r"weight.*kg"):
         sp.cox("Surv(time, status) ~ weight", data)
 
 
@@ -159,7 +159,7 @@ def test_formulas_are_refused_past_the_limit_and_not_before():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(40, 1001))).add_prefix("x").assign(t=np.arange(1, 41))
     names = list(data.columns[:-1])
-    with pytest.raises(sp.DataError, match="expands to.*1,000 columns"):
+    with pytest.raises(sp.DataError, match=r"expands to.*1,000 columns"):
         sp.cox(f"Surv(t) ~ ({' + '.join(names[:30])})**5", data)
     with pytest.raises(sp.DataError, match="1,000"):
         sp.cox(f"Surv(t) ~ {' + '.join(names)}", data)
