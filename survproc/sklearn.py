@@ -24,8 +24,8 @@ from survproc.data.expressions import ModuleName
 from survproc.data.features import features, has_names, with_outcomes
 from survproc.data.groups import Groups
 from survproc.data.predictors import NewRows
-from survproc.data.reading import DataOptions, caller_names, read_sample
-from survproc.data.tables import ColumnLike, Table, TableLike, Times, listing
+from survproc.data.reading import DataOptions, caller_names, names_to_fall_back_on, read_sample
+from survproc.data.tables import ColumnLike, Table, TableLike, Times, is_plain_name, listing
 from survproc.engine.arrays import Array
 from survproc.engine.concordance import concordance
 from survproc.errors import DataError, user_frame

@@ -76,12 +76,21 @@ def test_separate_lives_are_clustered():
 
 @pytest.mark.parametrize(
     ("censored", "event"),
-    [("S", "F"), ("Alive", "Dead"), ("no", "yes"), ("F", "T"), ("0", "1"), (1, 2), ("c", "failed")],
+    [
+        ("S", "F"),
+        ("Alive", "Dead"),
+        ("no", "yes"),
+        ("F", "T"),
+        ("0", "1"),
+        (1, 2),
+        (0, 5),
+        ("c", "failed"),
+    ],
 )
 @pytest.mark.parametrize("order", [1, -1])
 def test_the_suggested_event_code_is_the_event(censored, event, order):
     data = lung.assign(status=np.where(lung["status"], event, censored))[::order]
-    left = refusal(r"(Surv\(.*\))\.", sp.cox, Y + "sex", data)
+    left = refusal(r"write (Surv\(.*\))\.", sp.cox, Y + "sex", data)
     close(sp.cox(left + " ~ sex", data).params, BY_SEX.params)
 
 
@@ -91,7 +100,7 @@ def test_the_suggested_event_code_is_the_event(censored, event, order):
 )
 def test_no_event_code_is_guessed(name, codes):
     data = {"t": np.arange(len(codes)) + 1, name: codes}
-    assert refusal(r"== (.*)\)", sp.kaplan_meier, f"Surv(t, {name})", data) == "..."
+    assert refusal(r"== (\S*)\)\.$", sp.kaplan_meier, f"Surv(t, {name})", data) == "..."
 
 
 def test_event_codes_outside_a_formula():
@@ -105,7 +114,7 @@ def test_event_codes_outside_a_formula():
 def test_dates_as_times():
     origin = pd.Timestamp("2020-01-01") + pd.to_timedelta(lung["age"], "D")
     data = lung.assign(origin=origin, seen=origin + pd.to_timedelta(lung["time"], "D"))
-    time = refusal(r"as in (.*)\.", sp.cox, "Surv(seen, status) ~ sex", data)
+    time = refusal(r"as in Surv\((.*), ", sp.cox, "Surv(seen, status) ~ sex", data)
     close(sp.cox(f"Surv({time}, status) ~ sex", data).params, BY_SEX.params)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from survproc.data.conversion import as_written
 from survproc.engine.arrays import Array
 
 

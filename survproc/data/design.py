@@ -20,7 +20,7 @@ from survproc.data.expressions import Expression
 from survproc.data.formula import MAX_COLUMNS
 from survproc.data.functions import Categories
 from survproc.data.groups import factorize, level_codes
-from survproc.data.tables import Table
+from survproc.data.tables import Table, unused_name
 from survproc.data.values import is_text, mostly_numbers, numbers, refuse_amounts, require_finite
 from survproc.engine.arrays import Array
 from survproc.engine.times import dense_ranks
@@ -134,10 +134,9 @@ class Design:
             # A category with one level has no column; a column of zeros gets it reported.
             columns = columns or [":".join(term)]
             built.append(Term(":".join(term), len(names), len(names) + len(columns), blocks))
-            names += [
-                f'Q("{INTERCEPT}")' if intercept_column and name == INTERCEPT else name
-                for name in columns
-            ]
+            names += columns
+        if intercept_column:
+            names[0] = unused_name(INTERCEPT, names[1:])
         design = cls(factors, tuple(built), tuple(names))
         return design, design._fill(values, len(table))
 

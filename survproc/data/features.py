@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from survproc.data.alignment import is_unlabelled
 from survproc.data.tables import ColumnLike, Table, TableLike, listing, unused_name
 from survproc.engine.arrays import Array
 from survproc.errors import DataError

@@ -16,8 +16,8 @@ def refuse_if_too_many(times: int, width: int) -> None:
     if times * width > MAX_CELLS:
         raise DataError(
             f"There are {times:,} distinct times or more, and with {width} numbers for each that is "
-            f"past the limit of {MAX_CELLS:,}. Round the times in the formula, as in "
-            "Surv(round_up(time, 1), event)."
+            f"past the limit of {MAX_CELLS:,}. Round the times to a step that is small beside most "
+            "of them, as in Surv(round_up(time, step), event)."
         )
 
 

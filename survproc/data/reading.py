@@ -2,7 +2,9 @@
 
 import re
 from collections import ChainMap, Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
@@ -33,6 +35,19 @@ from survproc.errors import DataError, check_choice, user_frame
 Role = Literal["groups", "covariates", "with intercept"]
 
 
+_FALLBACK_NAMES: ContextVar[Mapping[str, Any] | None] = ContextVar("fallback names", default=None)
+
+
+@contextmanager
+def names_to_fall_back_on(names: Mapping[str, Any]) -> Iterator[None]:
+    """Let formulas find these too, for one that was written elsewhere than it is fitted."""
+    token = _FALLBACK_NAMES.set(names)
+    try:
+        yield
+    finally:
+        _FALLBACK_NAMES.reset(token)
+
+
 def caller_names() -> Mapping[str, Any]:
     frame = user_frame()[0]
     scopes = [frame.f_locals]
@@ -40,7 +55,7 @@ def caller_names() -> Mapping[str, Any]:
     while frame.f_back and frame.f_code.co_name.endswith(("comp>", "<genexpr>")):
         frame = frame.f_back
         scopes.append(frame.f_locals)
-    return ChainMap(*scopes, frame.f_globals)
+    return ChainMap(*scopes, frame.f_globals, dict(_FALLBACK_NAMES.get() or {}))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -372,9 +387,16 @@ def _refuse_overlap(response: Response, ids: Groups, strata: Groups | None, tabl
     overlapping = np.zeros(len(table), dtype=bool)
     overlapping[earlier[clash]] = overlapping[later[clash]] = True
     culprits = ids.index[np.unique(ids.codes[overlapping])]
+    remedy = "Give each subject's rows disjoint (start, stop] intervals."
+    if response.start is None and response.upper is None:
+        remedy = (
+            "If the rows log the times of a subject's repeated events, turn them into "
+            "Surv(start, stop, event) rows with sp.events_to_episodes, or with sp.gaps_to_calendar "
+            "if they are the times between events."
+        )
     table.refuse(
         overlapping,
         f"Episodes of {ids.index.name} {listing(culprits)} overlap",
-        "Give each subject's rows disjoint (start, stop] intervals. If the rows are separate "
-        "lives that only belong together, pass cluster= in place of id=.",
+        f"{remedy} Only if they are separate lives, like those of two eyes, pass cluster= in place "
+        "of id=.",
     )

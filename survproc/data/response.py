@@ -62,7 +62,7 @@ def read_response(
         table.refuse(
             (values < 0) & np.isfinite(values),
             f"The time {names[role]} is negative",
-            "Measure time from an origin before all follow-up, or correct those rows.",
+            "Correct those rows. Shifting all times instead would change medians and AFT fits.",
         )
     if "upper" in times:
         return _read_intervals(times, names, table, time_unit)

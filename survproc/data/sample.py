@@ -53,7 +53,8 @@ class Sample(RowSource):
         if self.response.grid is None:
             raise DataError(
                 "This method needs to know who is at risk at each time, which Interval(lower, "
-                "upper) data do not tell. Use sp.turnbull for a curve or sp.aft for a regression."
+                "upper) data do not tell. Use sp.turnbull for a curve or sp.aft for a regression, "
+                "and check that with functional_form or link_function."
             )
         return self.response.grid
 
@@ -126,7 +127,8 @@ class Sample(RowSource):
             self.table.refuse(
                 upper == 0,
                 "An event is at time zero, where log time is infinite,",
-                "Give it a small positive time, or write it as Interval(0, first_inspection).",
+                "Write it as Interval(0, t) in sp.aft or fit_life, where t is the shortest time that "
+                "could have been recorded. A tiny time in its place would distort the fit.",
             )
             lower = np.where(lower > 0, lower, -np.inf)
         return lower, upper

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survproc.data.conversion import as_written, plain
+from survproc.data.event_codes import event_advice
 from survproc.data.tables import Table, listing
 from survproc.engine.arrays import Array
 from survproc.errors import DataError, check_choice
@@ -83,9 +84,11 @@ def numbers(name: str, column: pd.Series, table: Table) -> Array:
     column = _without_categories(column)
     kind = column.dtype.kind
     if kind in "mM":
-        since = name if kind == "m" else f"({name} - {name}.min())"
+        value = name if name.isidentifier() else f"({name})"
+        since = value if kind == "m" else f"({value} - {value}.min())"
         raise DataError(
-            f"{name} holds dates or durations. Turn it into a number, as in I({since}.dt.days)."
+            f"{name} holds dates or durations. Turn it into a number of days, as in "
+            f"I({since}.dt.total_seconds() / 86400)."
         )
     if kind not in "biuf":
         raise text_error(name, column, table)
@@ -104,8 +107,8 @@ def durations(name: str, column: pd.Series, table: Table, unit: str) -> Array:
     """A column of times as a new array of floats, with timedeltas counted in ``unit``."""
     if column.dtype.kind == "M":
         raise DataError(
-            f"{name} holds dates, but a time is a length of follow-up. Subtract the date of "
-            f"origin, as in Surv({name} - entry_date, event)."
+            f"{name} holds dates, but a time is a length of follow-up. Subtract from each time "
+            f"the date at which its subject's clock starts, as in Surv({name} - origin, ...)."
         )
     if column.dtype.kind == "m":
         return _in_unit(column, unit)
@@ -143,8 +146,8 @@ def probabilities(name: str, values: Any) -> Array:
     return levels
 
 
-def event_flags(name: str, column: pd.Series, table: Table, times: str = "time") -> Array:
-    """A 0/1 or boolean column as a new array of flags."""
+def event_flags(name: str, column: pd.Series, table: Table, times: str | None = "time") -> Array:
+    """A 0/1 or boolean column as a new array of flags. ``times`` is None outside a formula."""
     column = _without_categories(column)
     if column.dtype.kind in "biuf":
         values = column.to_numpy()
@@ -153,12 +156,10 @@ def event_flags(name: str, column: pd.Series, table: Table, times: str = "time")
         if not wrong.any():
             return flags
         codes = np.unique(values)
-        example = f"Surv({times}, {name} == {codes[-1]:g})"
     else:
         wrong = np.ones(len(column), dtype=bool)
         codes = column.unique()
-        example = f"Surv(time, status == 2) or Surv({times}, {name} == {str(codes[0])!r})"
     raise DataError(
         f"The event {name} must be 0/1 or boolean, but it holds {listing(codes, 8)} (see "
-        f"{table.where(wrong)}). Say which value means an event, as in {example}."
+        f"{table.where(wrong)}). {event_advice(name, list(codes), times)}"
     )

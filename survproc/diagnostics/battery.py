@@ -7,6 +7,7 @@ import numpy as np
 
 from survproc.data.design import Factor
 from survproc.data.sample import Sample
+from survproc.data.tables import is_plain_name
 from survproc.diagnostics.cumulative import check_form, check_groups, check_link, check_scores
 from survproc.diagnostics.inputs import Options, risk_scores
 from survproc.diagnostics.proportionality import centred, schoenfeld_check
