@@ -106,9 +106,8 @@ def with_outcomes(X: TableLike, frame: pd.DataFrame, y: TableLike, weights: Colu
     if isinstance(y, pd.DataFrame):
         labels = y.index if labels is None else labels
         given = given.iloc[_positions("y", y.index, labels)]
-    if isinstance(weights, pd.Series):
-        if labels is not None:
-            weights = weights.iloc[_positions("sample_weight", weights.index, labels)]
+    if isinstance(weights, pd.Series) and labels is not None:
+        weights = weights.iloc[_positions("sample_weight", weights.index, labels)]
     if hasattr(weights, "__array__"):
         weights = np.asarray(weights)
 

@@ -22,7 +22,7 @@ from survproc.results.jumps import Errors, IndependentJumps, OmittedJumps
 from survproc.storage.state import Fields, Saveable, State, restore, state_of
 
 _PLATEAU = np.sqrt(np.finfo(float).eps)
-# A restricted mean is doubted past this multiple of follow-up, unless this share of it or less is unseen.
+# A restricted mean is doubted past this multiple of follow-up, if over this share of it lies there.
 _FAR_BEYOND = 1.25
 _NEGLIGIBLE_AREA = 0.01
 
@@ -136,11 +136,11 @@ class CurveSet(Saveable):
         if len(doubtful) == 0:
             return None
         end = self.end[doubtful].min()
+        names = listing([self.labels[j] for j in doubtful.tolist()])
         return (
-            f"The horizon {horizon:g} is far beyond the follow-up of curve "
-            f"{listing([self.labels[j] for j in doubtful.tolist()])}, which ends at {end:g}. The restricted "
-            "mean assumes that nobody has the event after that, so it is too high. Use a horizon of "
-            f"at most {end:g}, or extrapolate with a distribution from sp.aft."
+            f"The horizon {horizon:g} is far beyond the follow-up of curve {names}, which ends at "
+            f"{end:g}. The restricted mean assumes that nobody has the event after that, so it is too "
+            f"high. Use a horizon of at most {end:g}, or extrapolate with a distribution from sp.aft."
         )
 
     def require_errors(self) -> Errors:
