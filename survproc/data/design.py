@@ -233,16 +233,16 @@ class _StandIn:
 
     origin = None
 
-    def __init__(self, label: str, value: Any) -> None:
+    def __init__(self, label: str, value: object) -> None:
         self.label, self.value = label, value
 
     def name(self) -> str:
         return self.label
 
-    def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
+    def memorize_passes_needed(self, state: object, eval_env: object) -> int:
         return 0
 
-    def eval(self, state: Any, data: Any) -> Any:
+    def eval(self, state: object, data: object) -> object:
         return self.value
 
 

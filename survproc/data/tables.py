@@ -6,7 +6,7 @@ reads. Nothing here changes the user's table.
 
 import difflib
 import keyword
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -90,16 +90,16 @@ class Table:
         self.names: list[Any] = list(self._source.columns)
         self.source_length = len(self.index)
         self.rows: Array | None = None
-        self._added: dict[Any, pd.Series] = {}
-        self._cache: dict[Any, pd.Series] = {}
+        self._added: dict[Hashable, pd.Series] = {}
+        self._cache: dict[Hashable, pd.Series] = {}
 
     def __len__(self) -> int:
         return len(self.index)
 
-    def __contains__(self, name: Any) -> bool:
+    def __contains__(self, name: Hashable) -> bool:
         return name in self._added or name in self.names
 
-    def _copy(self, **changes: Any) -> "Table":
+    def _copy(self, **changes: object) -> "Table":
         other = object.__new__(Table)
         other.__dict__.update(self.__dict__, _cache={}, _added=dict(self._added))
         other.__dict__.update(changes)
@@ -157,7 +157,7 @@ class Table:
         self.add(f"{option}=", value)
         return f"{option}="
 
-    def require(self, name: Any) -> None:
+    def require(self, name: Hashable) -> None:
         if name not in self:
             raise DataError(f"The data have no column {name!r}. {self.suggest(str(name))}")
 
@@ -170,7 +170,7 @@ class Table:
         spelling = "" if is_plain_name(best) else f' In a formula, write Q("{best}").'
         return f"Did you mean {best!r}?{spelling}"
 
-    def raw(self, name: Any) -> pd.Series:
+    def raw(self, name: Hashable) -> pd.Series:
         """A column in the user's own type, indexed by position."""
         self.require(name)
         if name in self._added:
@@ -191,12 +191,12 @@ class Table:
         values = column.array if self.rows is None else column.array.take(self.rows)
         return pd.Series(values, dtype=column.dtype, copy=False)
 
-    def column(self, name: Any) -> pd.Series:
+    def column(self, name: Hashable) -> pd.Series:
         if name not in self._cache:
             self._cache[name] = plain(self.raw(name))
         return self._cache[name]
 
-    def missing(self, name: Any) -> Array:
+    def missing(self, name: Hashable) -> Array:
         column = self.column(name)
         return (
             np.isnan(column.to_numpy())
