@@ -99,7 +99,7 @@ def spelling_notes(sample: Sample, expressions: Iterable[Expression]) -> list[st
             for name in expression.columns:
                 column = sample.table.column(name)
                 if name not in labels and column.dtype.kind == "O":
-                    labels[name] = pd.Index(column.dropna().unique().tolist())
+                    labels[name] = pd.Index(column.unique()).dropna()
     return [spelling_note(name.removesuffix("="), levels) for name, levels in labels.items()]
 
 

@@ -123,5 +123,7 @@ def hashed_rows(column: pd.Series) -> Array:
     """A 64-bit number for each value, which does not depend on how numbers or labels are held."""
     if column.dtype.kind in "biuf":
         values = column.to_numpy(dtype=float, na_value=np.nan)
-        return np.where(np.isnan(values), np.nan, values + 0.0).view(np.uint64)
+        missing = np.isnan(values)
+        # NaN has many bit patterns.
+        return (np.where(missing, np.nan, values) if missing.any() else values).view(np.uint64)
     return pd.util.hash_pandas_object(column, index=False).to_numpy()

@@ -65,8 +65,9 @@ def checksum(frame: pd.DataFrame) -> int:
     for _, column in frame.items():
         mixed += hashed_rows(column)
         mixed *= np.uint64(0x9E3779B97F4A7C15)
-        mixed ^= mixed >> np.uint64(32)
-    return int(mixed.sum())
+    # So far it is linear, and a sum would not notice values that change rows.
+    mixed ^= mixed >> np.uint64(32)
+    return int(mixed @ mixed)
 
 
 @dataclass(frozen=True)
