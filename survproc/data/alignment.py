@@ -20,8 +20,19 @@ def _is_stacked(index: pd.Index) -> bool:
     return labels.dtype.kind in "iu" and bool(((np.diff(labels) == 1) | (labels[1:] == 0)).all())
 
 
-def aligned(name: str, values: pd.Series, index: pd.Index) -> pd.Series:
-    """The Series with one value for each label of ``index``, in that order."""
+def _ambiguous(name: str) -> DataError:
+    return DataError(
+        f"{name} has the data's row labels in another order, so it could be matched by label or by "
+        "position. Align it with .reindex(data.index), or pass .to_numpy() if the positions are right."
+    )
+
+
+def aligned(name: str, values: pd.Series, index: pd.Index, *, by_label: bool = False) -> pd.Series:
+    """The Series with one value for each label of ``index``, in that order.
+
+    Labels 0, 1, 2, ... on either side may have been given anew since the rows were sorted. That doubt
+    about ``index`` is set aside ``by_label``, as in arithmetic between two Series.
+    """
     labels = values.index
     if labels.equals(index):
         return values
@@ -32,12 +43,11 @@ def aligned(name: str, values: pd.Series, index: pd.Index) -> pd.Series:
         lengthened = not index.is_unique and (index.is_monotonic_increasing or _is_stacked(index))
         if not covers or lengthened or values.reindex(index).array.equals(values.array):
             return values
-        # It may date from before the rows were sorted, or have been made from an array since.
-        raise DataError(
-            f"{name} has the data's row labels in another order, so it could be matched by label or "
-            "by position. Align it with .reindex(data.index), or pass .to_numpy() if the positions "
-            "are right."
-        )
+        raise _ambiguous(name)
+    if same_length and covers and is_unlabelled(index) and not by_label:
+        if values.reindex(index).array.equals(values.array):
+            return values
+        raise _ambiguous(name)
     if covers and (same_length or not is_unlabelled(index) or not is_unlabelled(labels)):
         return values.reindex(index)
     raise DataError(

@@ -102,6 +102,10 @@ class _Binder(ast.NodeTransformer):
         self.scope: dict[str, Any] = {}
         self.stateful_calls = 0
         self.local = local_names(tree)
+        # There pandas itself matches a Series to the table's columns by their labels.
+        self.in_arithmetic = any(
+            isinstance(n, ast.BinOp | ast.Compare) for n in ast.walk(tree)
+        ) and any(name in table for name in names_in(tree))
 
     def _column(self, name: str) -> ast.Name:
         self.table.require(name)
@@ -122,7 +126,7 @@ class _Binder(ast.NodeTransformer):
             return None
         name = ast.get_source_segment(self.source.strip(), node) or ast.unparse(node)
         if len(shape) == 1:
-            self.table.add(name, value)
+            self.table.add(name, value, by_label=self.in_arithmetic)
             return self._column(name)
         is_frame = isinstance(value, pd.DataFrame)
         for j in range(shape[1]):
@@ -172,7 +176,10 @@ class _Binder(ast.NodeTransformer):
         root = node.value
         if isinstance(root, ast.Name) and root.id not in self.local:
             known = (
-                self._spelling(root) in self.table or root.id in self.caller or root.id in FUNCTIONS
+                self._spelling(root) in self.table
+                or root.id in self.caller
+                or root.id in FUNCTIONS
+                or root.id == "str"
             )
             dotted = ast.unparse(node)
             if dotted in self.table.names:

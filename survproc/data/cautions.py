@@ -1,22 +1,20 @@
 """What is not wrong enough to refuse, but too often a mistake to pass in silence."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-import pandas as pd
-
 from survproc.data.expressions import Expression
 from survproc.data.sample import Sample
 from survproc.data.source import Tally
+from survproc.data.spelling import compared_labels, spelling_note
 from survproc.errors import warn
 
 # Dropping is warned of beyond this share of the rows, or the second for want of an event code.
 _LARGE_SHARE = 0.35
 _LARGE_SHARE_OF_EVENTS = 0.1
-_MOST_LABELS = 5000
+_MISSING_TESTS = re.compile(r"\b(fillna|isna|isnull|isnan|notna|notnull|nan_to_num)\b")
 
 
 @dataclass(frozen=True)
@@ -53,32 +51,6 @@ def dropping_note(dropped: Dropped, tally: Tally) -> str | None:
     return None
 
 
-def _spelling(label: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).removesuffix(".")
-
-
-def spelling_note(name: str, labels: pd.Index) -> str | None:
-    """Labels that differ only in case, spacing, a final full stop or Unicode form."""
-    if labels.dtype.kind != "O" or len(labels) > _MOST_LABELS:
-        return None
-    alike: dict[str, list[str]] = {}
-    for label in labels:
-        if isinstance(label, str):
-            alike.setdefault(_spelling(label), []).append(label)
-    twins = [group for group in alike.values() if len(group) > 1]
-    if not twins:
-        return None
-
-    def shown(group: list[str]) -> str:
-        look_the_same = len({unicodedata.normalize("NFKC", label) for label in group}) < len(group)
-        return " and ".join(map(ascii if look_the_same else repr, group[:4]))
-
-    return (
-        f"{name} has labels that differ only in spelling, and count as different: "
-        f"{'; '.join(map(shown, twins[:3]))}. If they mean the same, recode them."
-    )
-
-
 def spelling_notes(sample: Sample, expressions: Iterable[Expression]) -> list[str | None]:
     designs = [sample.predictors.design, *sample.predictors.further.values()]
     labels = {
@@ -89,17 +61,7 @@ def spelling_notes(sample: Sample, expressions: Iterable[Expression]) -> list[st
     }
     for groups in filter(None, [sample.groups, sample.strata, sample.clusters]):
         labels |= dict(zip(groups.names, groups.levels, strict=True))
-    # A comparison such as centre == "North" hides the labels that it misses.
-    for expression in expressions:
-        if (
-            not expression.is_column
-            and re.search(r"[=!]=|isin\(|\.(eq|ne)\(", expression.code)
-            and ".str." not in expression.code
-        ):
-            for name in expression.columns:
-                column = sample.table.column(name)
-                if name not in labels and column.dtype.kind == "O":
-                    labels[name] = pd.Index(column.unique()).dropna()
+    labels = compared_labels(expressions, sample.table) | labels
     return [spelling_note(name.removesuffix("="), levels) for name, levels in labels.items()]
 
 
@@ -121,7 +83,11 @@ def outcome_note(
     time = {role: set(by[role].columns) - at_entry for role in ("stop", "upper") if role in by}
     event = set(by["event"].columns) if "event" in by and len(by["event"].columns) == 1 else set()
     for expression in expressions:
+        if ".shift(" in expression.code:
+            # What happened in a subject's earlier rows is history.
+            continue
         read = set(expression.columns)
+
         if event and event <= read and not event & time["stop"]:
             return f"{expression.source} is made of the event on the left side. Remove it."
         if any(columns and columns <= read for columns in time.values()):
@@ -136,6 +102,22 @@ def outcome_note(
     return None
 
 
+def unseen_missing_note(expression: Expression, dropped: Dropped) -> str | None:
+    """The user's own code is never shown a missing value, though it may be written for one."""
+    columns = [name for name in expression.columns if dropped.by_column[name]]
+    if not columns or not expression.calls_own_code:
+        return None
+    bodies = [value.__code__ for value in expression.scope.values() if hasattr(value, "__code__")]
+    names = [name for body in bodies for name in body.co_names]
+    in_lambda = expression.code.partition("lambda")[2]
+    if not _MISSING_TESTS.search(" ".join([*names, in_lambda])):
+        return None
+    return (
+        f"{expression.source} deals with missing values, but your own code is never shown any: the "
+        f"rows that lack {columns[0]} were dropped. To keep them, compute it as a column."
+    )
+
+
 def data_notes(
     sample: Sample, right_side: list[Expression], dropped: Dropped, tally: Tally
 ) -> tuple[str, ...]:
@@ -144,6 +126,7 @@ def data_notes(
     notes = [
         dropping_note(dropped, tally),
         outcome_note(sample, right_side, all_rows=tally.rows == len(sample)),
+        *(unseen_missing_note(expression, dropped) for expression in every),
         *spelling_notes(sample, every),
         *(
             f"{expression.source} depends on other rows than its own. The fit uses its values in this "

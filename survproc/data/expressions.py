@@ -107,6 +107,10 @@ class Expression:
                 for kind, name in zip(self.types, self.columns, strict=True)
             ]
         try:
+            for position, label in _fillers(self.code):
+                column = columns[position]
+                if column.dtype == "category" and label not in column.cat.categories:
+                    columns[position] = column.cat.add_categories([label])
             with np.errstate(all="ignore"):
                 # Copies, so that a caller's function cannot write into the user's table.
                 return self._run([column.copy() for column in columns], len(table))
@@ -278,6 +282,18 @@ class Expression:
 @lru_cache(maxsize=256)
 def _compiled(code: str) -> CodeType:
     return compile(code, "<formula>", "eval")
+
+
+@lru_cache(maxsize=256)
+def _fillers(code: str) -> list[tuple[int, object]]:
+    """The column and label of each ``x.fillna("label")``, which pandas refuses for a new category."""
+    found: list[tuple[int, object]] = []
+    for node in ast.walk(ast.parse(code)) if ".fillna(" in code else ():
+        match node:
+            case ast.Call(ast.Attribute(ast.Name(name), "fillna"), [ast.Constant(label)]):
+                if name.startswith("_column") and label is not None:
+                    found.append((int(name.removeprefix("_column")), label))
+    return found
 
 
 def fingerprint_of(table: Table, columns: Sequence[str]) -> str:

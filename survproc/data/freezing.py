@@ -11,6 +11,7 @@ it turns out to depend on the other rows, as a rank does, it serves the fitted t
 import ast
 import inspect
 import itertools
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -33,7 +34,11 @@ from survproc.errors import DataError
 
 _PROBE_ROWS = 300
 _MOST_LABELS = 1000
+# These show their dependence only where a value is missing, which may first happen in new data.
+_FROM_NEIGHBOURS = re.compile(r"\.(ffill|bfill|interpolate)\(")
+
 # These tell how many rows there are, as in np.ones(len(x)), and must follow the rows at hand.
+# In a divisor, as in sum(x) / len(x), they are statistics.
 _SIZES = {"len", "size", "shape", "index"}
 
 
@@ -46,12 +51,18 @@ class _Freezer:
         self.flow = RowFlow(self.expression.scope)
         self.placeholders = set(map(column_placeholder, range(len(expression.columns))))
         self.local: set[str] = set()
+        self.divisors: set[ast.AST] = set()
+
         self.frozen = False
         self.opaque = False
 
     def run(self) -> Expression:
         tree = ast.parse(self.expression.code, mode="eval")
         self.local = local_names(tree)
+        for node in ast.walk(tree):
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
+                self.divisors.update(ast.walk(node.right))
+
         rewritten = self._visit(tree.body, consulted=False)
         return self.expression.with_code(
             rewritten, self.expression.scope, self.expression.transforms
@@ -90,18 +101,22 @@ class _Freezer:
             return None
         top = node.value if isinstance(node, ast.Subscript) else node
         top = top.func if isinstance(top, ast.Call) else top
-        if not consulted and getattr(top, "id", getattr(top, "attr", "")) in _SIZES:
+        is_size = getattr(top, "id", getattr(top, "attr", "")) in _SIZES
+        if is_size and not consulted and node not in self.divisors:
             return None
         try:
             value, n_rows = self._value(node)
         except DataError:
             # It stays in the code, and its error is reported when the term is evaluated.
             return None
+        if isinstance(value, tuple) and any(np.shape(item)[:1] == (n_rows,) for item in value):
+            return None
         value = snapshot(value)
+
         per_row = (
             hasattr(value, "__len__")
             and not isinstance(value, str | dict)
-            and np.ndim(value) > 0
+            and getattr(value, "ndim", 1) > 0
             and len(value) == n_rows
         )
         return None if value is NOT_DATA or (per_row and not consulted) else self._keep(value)
@@ -245,9 +260,8 @@ def _agree(one: pd.DataFrame, other: pd.DataFrame) -> bool:
         a, b = one.to_numpy(dtype=float), other.to_numpy(dtype=float)
         size = np.abs(a[np.isfinite(a)]).max(initial=0.0)
         return bool(np.allclose(a, b, rtol=1e-10, atol=1e-13 * size, equal_nan=True))
-    return bool(
-        ((one.to_numpy() == other.to_numpy()) | (one.isna() & other.isna()).to_numpy()).all()
-    )
+    a, b = (frame.to_numpy(dtype=object, na_value=None) for frame in (one, other))
+    return bool((a == b).all())
 
 
 def _probes(table: Table, columns: Sequence[str]) -> Iterator[Array]:
@@ -270,7 +284,11 @@ def _probes(table: Table, columns: Sequence[str]) -> Iterator[Array]:
 
 def depends_on_other_rows(expression: Expression, table: Table) -> bool:
     """Whether some rows get other values on their own than among all."""
-    table = table.keep(table.complete(expression.columns))
+    if _FROM_NEIGHBOURS.search(expression.code):
+        return True
+
+    if expression.calls_own_code or not sees_missing(expression):
+        table = table.keep(table.complete(expression.columns))
     if len(table) < 2:
         return False
     # Stateful transforms learn from the first evaluation, and the probes reuse that.
@@ -293,6 +311,8 @@ def depends_on_other_rows(expression: Expression, table: Table) -> bool:
 def _as_lookup(expression: Expression, table: Table) -> Expression | None:
     """A term that only numbers the labels of one column, such as its codes, as a table of them."""
     if len(expression.columns) != 1 or expression.calls_own_code or expression.transforms:
+        return None
+    if sees_missing(expression):
         return None
     rows = table.keep(table.complete(expression.columns))
     labels = rows.column(expression.columns[0])

@@ -13,6 +13,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from survproc.data import safe_set
 from survproc.data.constants import names_in
 from survproc.data.expressions import Expression
 from survproc.data.functions import column_placeholder
@@ -32,7 +33,7 @@ _CHOOSING = {"where", "mask", "select"}
 _RECODING = {"replace", "map", "isin"}
 _MAKING = {"to_numeric", "to_datetime", "shift", "diff"}
 _TELLING_OPTIONS = {"na", "fill_value", "dummy_na", "axis"}
-_CALLS = _ALWAYS_KNOWN | _FILLING | _CHOOSING | _RECODING | {"logical_and", "logical_or"}
+_CALLS = _ALWAYS_KNOWN | _FILLING | _CHOOSING | _RECODING | {"logical_and", "logical_or", "groupby"}
 _SEEING = re.compile(rf"[&|]|\b({'|'.join(_CALLS)})\(|\b({'|'.join(_TELLING_OPTIONS)})=")
 
 
@@ -58,6 +59,8 @@ class _Logic:
         for rows in ([] if part.calls_own_code else [~self.none]) + [~unknown]:
             try:
                 value = part.value(self.table.keep(rows))
+                if isinstance(value, tuple):
+                    return None
                 if np.ndim(value) == 0:
                     return pd.Series([value] * len(self.table), dtype=object)
                 if np.ndim(value) == 1 and len(value) == rows.sum():
@@ -182,11 +185,23 @@ class _Logic:
         )
         return any(pd.api.types.is_scalar(item) and pd.isna(item) for item in items)
 
+    def _by_group(self, node: ast.Call, inputs: list[ast.expr]) -> Array:
+        """pandas' own summaries of a group skip its missing values, and may reach every row."""
+        unknown = self._any(inputs)
+        if self.expression.part(node).calls_own_code:
+            return unknown
+        return self._comes_out_missing(node, unknown)
+
     def _call(self, node: ast.Call) -> Array:
         name = self.flow.called(node)
         is_method = isinstance(node.func, ast.Attribute) and self.flow.resolved(node.func) is None
         arguments = [*node.args, *(option.value for option in node.keywords)]
-        inputs = [node.func.value, *arguments] if is_method else arguments  # type: ignore[attr-defined]
+        inputs = arguments
+        if is_method and isinstance(node.func, ast.Attribute):
+            inputs = [safe_set.split_path(node.func)[0], *arguments]
+            if "groupby" in map(self.flow.called, ast.walk(node.func.value)):
+                return self._by_group(node, inputs)
+
         if name in _ALWAYS_KNOWN:
             return self.none
         if name in ("logical_and", "logical_or") and len(node.args) == 2:

@@ -10,6 +10,7 @@ from survproc.data.design import Design
 from survproc.data.expressions import Expression
 from survproc.data.groups import Groups
 from survproc.data.missing import known_rows
+from survproc.data.spelling import warn_of_near_misses
 from survproc.data.tables import Table, TableLike
 from survproc.data.values import numbers, require_finite
 from survproc.engine.arrays import Array
@@ -105,6 +106,7 @@ class Predictors:
         linear = [*self.design.expressions, *self.offsets, *(self.strata_by if use_strata else ())]
         complete = known_rows(whole, linear if linear_only else self.expressions)
         table = whole.keep(complete)
+        warn_of_near_misses(linear, table)
 
         stratum = np.zeros(len(table), dtype=np.intp)
         if self.strata is not None and use_strata and len(table):

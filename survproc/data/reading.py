@@ -24,6 +24,7 @@ from survproc.data.missing import unknown_rows
 from survproc.data.predictors import Predictors, columns_of, total_offset
 from survproc.data.response import Response, read_response
 from survproc.data.sample import Sample
+from survproc.data.scores import counting_conditions
 from survproc.data.tables import ColumnLike, Table, TableLike, listing
 from survproc.data.values import numbers, require_finite
 from survproc.engine.arrays import Array
@@ -149,7 +150,10 @@ class Request:
     def frozen(self, table: Table) -> "Request":
         """With the terms' types and statistics fixed by this table."""
         response_by = {role: frozen(by, table) for role, by in self.response_by.items()}
-        bound = {source: frozen(by, table) for source, by in self.bound.items()}
+        bound = {
+            source: frozen(counting_conditions(by, table), table)
+            for source, by in self.bound.items()
+        }
         return replace(self, response_by=response_by, bound=bound)
 
     @property

@@ -19,6 +19,7 @@ from survproc.data.groups import Groups
 from survproc.data.keyed import refuse_if_too_many
 from survproc.data.reading import Request
 from survproc.data.response import read_response
+from survproc.data.scores import counting_conditions
 from survproc.data.source import Tally
 from survproc.data.tables import Table
 from survproc.engine.arrays import Array
@@ -110,8 +111,10 @@ class Survey:
 def _representatives(request: Request, table: Table) -> Array:
     """Rows that between them show every level, stratum and extreme value."""
     rows, together = [np.zeros(1, dtype=np.intp)], {}
-    for source, expression in deepcopy(request.bound).items():
+    for source, bound in deepcopy(request.bound).items():
+        expression = counting_conditions(bound, table)
         value = expression.evaluate(table)
+
         column = value.data if isinstance(value, Categories) else value
         if source in request.right.strata or request.role == "groups":
             together[source] = expression.series(table)

@@ -123,11 +123,11 @@ class Table:
         """The same rows, such that columns added later do not reach this table."""
         return self._copy()
 
-    def add(self, name: str, values: ColumnLike) -> None:
+    def add(self, name: str, values: ColumnLike, *, by_label: bool = False) -> None:
         """Take an array as a column, with a value per source row or row in use. A Series is aligned."""
         given: Any = values
         if isinstance(given, pd.Series):
-            given = self._aligned(name, given)
+            given = self._aligned(name, given, by_label)
         elif hasattr(given, "to_numpy") and not isinstance(
             given, pd.Index | pd.api.extensions.ExtensionArray
         ):
@@ -142,12 +142,12 @@ class Table:
             column = column.set_axis(self.rows).reindex(range(self.source_length), method="nearest")
         self._added[name] = column
 
-    def _aligned(self, name: str, values: pd.Series) -> pd.Series:
+    def _aligned(self, name: str, values: pd.Series, by_label: bool) -> pd.Series:
         index = self.index if len(values) == len(self) else self.whole().index
         in_order = values.index.is_monotonic_increasing or not values.index.isin(index).all()
         if not self._labelled and len(values) == len(index) and in_order:
             return values
-        return aligned(name, values, index)
+        return aligned(name, values, index, by_label=by_label and self._labelled)
 
     def resolve(self, option: str, value: ColumnLike) -> Any:
         """The column that an option such as ``weights=`` names, or adds as an array."""

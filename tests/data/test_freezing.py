@@ -18,6 +18,8 @@ STATISTICS = [
     "I(age > np.percentile(age, 75))",
     "I(age > age.quantile([0.25, 0.75]).iloc[0])",
     "I(age / max(age))",
+    "I(age - sum(age) / len(age))",
+    "pd.factorize(ward)[0]",
     "I(age - age[sex == 1].mean())",
     "age.clip(upper=age.quantile(0.9))",
     "wt_loss.fillna(wt_loss.median())",
@@ -93,7 +95,15 @@ def scaled(x):
 
 
 @pytest.mark.parametrize(
-    "term", ["scaled(age)", "age.rank()", "age.groupby(ward).transform('mean')"]
+    "term",
+    [
+        "scaled(age)",
+        "age.rank()",
+        "age.groupby(ward).transform('mean')",
+        "wt_loss.ffill()",
+        "age.interpolate()",
+        "wt_loss.fillna(wt_loss.groupby(ward).transform('median'))",
+    ],
 )
 def test_a_term_that_needs_other_rows_says_so_and_serves_only_its_table(lung, term):
     with pytest.warns(sp.ConvergenceWarning, match="depends on other rows"):
@@ -151,3 +161,28 @@ def test_a_statistic_is_frozen_in_a_file_that_did_not_hold_it(lung, tmp_path, mo
     old = lung[lung["age"] > 70]
     expected = sp.cox(formula, lung).predict_survival(old, [200])
     close(sp.load(tmp_path / "fit", trusted=True).predict_survival(old, [200]), expected)
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["ward.str[0]", "ward.map(str.upper)", "age.map(lambda a: 'old' if a > 70 else 'young')"],
+)
+def test_unknown_code_that_gives_labels_row_by_row_is_taken(lung, term):
+    fit = sp.cox(f"Surv(time, status) ~ {term}", lung)
+    computed = lung.assign(column=eval(term, dict(lung.items())))
+    expected = sp.cox("Surv(time, status) ~ column", computed)
+    close(fit.predict(lung.head(2)), expected.predict(computed.head(2)))
+
+
+def test_a_sum_of_conditions_counts_them(lung, tmp_path):
+    formula = "Surv(time, status) ~ I((age > 70) + (sex == 1) + (wt_loss > 9) - (ward == 'east'))"
+    score = (
+        (lung["age"] > 70).astype(int)
+        + (lung["sex"] == 1)
+        + (lung["wt_loss"] > 9)
+        - (lung["ward"] == "east")
+    )
+    computed = lung.assign(score=score.where(lung["wt_loss"].notna()))
+    expected = sp.cox("Surv(time, status) ~ score", computed).predict(computed)
+    for fit in *copies(sp.cox(formula, lung), tmp_path), sp.cox(formula, dd.from_pandas(lung, 2)):
+        close(fit.predict(lung), expected)

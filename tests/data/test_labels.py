@@ -165,3 +165,27 @@ def test_formulas_are_refused_past_the_limit_and_not_before():
         sp.cox(f"Surv(t) ~ {' + '.join(names)}", data)
     with pytest.warns(sp.ConvergenceWarning):
         assert len(sp.aft(f"Surv(t) ~ {' + '.join(names[:999])}", data[:3]).params) == 1001
+
+
+@pytest.mark.parametrize("container", [pd.DataFrame, pl.DataFrame, dict])
+def test_a_sorted_series_is_refused_beside_rows_that_were_numbered_anew(container):
+    by_age = LUNG.reset_index(drop=True).sort_values("age")
+    data = container({name: by_age[name].to_numpy() for name in ("time", "status", "age")})
+    for right, weights in ("age", by_age["whole"]), ("by_age.sex", None):
+        with pytest.raises(sp.DataError, match="by label or by position"):
+            sp.cox(f"Surv(time, status) ~ {right}", data, weights=weights)
+
+
+def test_a_comparison_that_nearly_matches_new_data_is_warned_of():
+    fit = sp.cox(
+        "Surv(time, status) ~ I(who == 'M')", LUNG.assign(who=LUNG["sex"].map({1: "M", 2: "F"}))
+    )
+    with pytest.warns(sp.ConvergenceWarning, match="'m' and 'M'"):
+        fit.predict({"who": ["m"]})
+
+
+def test_an_earlier_event_is_history_and_no_outcome():
+    formula = "Surv(start, stop, event) ~ event.groupby(id).shift(fill_value=0)"
+    with pytest.warns(sp.ConvergenceWarning, match="depends on other rows") as caught:
+        sp.cox(formula, sp.datasets.load("bladder"))
+    assert len(caught) == 1

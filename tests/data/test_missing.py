@@ -61,6 +61,9 @@ def values_of(source, data):
         ("np.fmin(a, b)", "00002202?"),
         ("np.minimum(a, b)", "00?02????"),
         ("label.isin(['yes'])", "000111???"),
+        ("label.str.contains('y')", "000111???"),
+        ("label.str.contains('y', na=False)", "000111000"),
+        ("a.fillna(a.groupby(b).transform('max'))", "00022222?"),
         ("halved(a)", "000111???"),
         ("halved(a.fillna(4))", "000111222"),
         ("halved(a).fillna(4)", "000111???"),
@@ -115,3 +118,32 @@ def test_losing_a_large_share_is_warned_of_and_the_note_is_saved(registry, tmp_p
     for rows in True, False:
         fit.save(tmp_path / "fit", rows=rows)
         assert str(sp.load(tmp_path / "fit")) == str(fit)
+
+
+def test_a_categorical_is_filled_with_a_new_label(registry):
+    data = registry.assign(kind=registry["wt_loss"].gt(5).map({True: "z", False: "a"}))
+    data["kind"] = data["kind"].where(data["wt_loss"].notna())
+    formula = "Surv(time, status) ~ kind.fillna('zz')"
+    fit = sp.cox(formula, data.astype({"kind": "category"}))
+    close(fit.predict(data), sp.cox(formula, data).predict(data))
+    assert fit.nobs == 228
+
+
+def zero_for_missing(x):
+    return x.fillna(0)
+
+
+@pytest.mark.parametrize(
+    "term", ["zero_for_missing(wt_loss)", "wt_loss.map(lambda v: 1 * pd.isna(v) or v)"]
+)
+def test_own_code_that_expects_missing_values_is_told_that_it_got_none(registry, term):
+    with pytest.warns(sp.ConvergenceWarning, match="rows that lack wt_loss were dropped"):
+        assert sp.cox(f"Surv(time, status) ~ {term}", registry).nobs == 214
+
+
+def test_a_filled_column_has_a_term_effect(registry):
+    effect = sp.cox("Surv(time, status) ~ ns(wt_loss.fillna(0), 2)", registry).term_effect(
+        "wt_loss", reference=0
+    )
+    filled = sp.cox("Surv(time, status) ~ ns(wt_loss, 2)", registry.fillna({"wt_loss": 0}))
+    close(effect.to_frame(), filled.term_effect("wt_loss", reference=0).to_frame())

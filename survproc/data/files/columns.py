@@ -20,7 +20,7 @@ from survproc.data.files.numbers import (
 )
 from survproc.data.files.options import Options
 from survproc.data.tables import listing
-from survproc.errors import DataError
+from survproc.errors import DataError, warn
 
 _FLAGS = {"true": True, "false": False}
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
@@ -117,6 +117,9 @@ class Converter:
             return column.labels()
         if column.name in self._numeric:
             values = self._numbers(column)
+            if values is not None:
+                _warn_of_none(column)
+
         elif len(column.known) and all(cell.lower() in _FLAGS for cell in column.known):
             flags = [_FLAGS.get(cell.lower()) for cell in column.cells]
             return pd.Series(np.array(flags)[column.codes])
@@ -165,3 +168,15 @@ def refuse_total(columns: list[TextColumn], last_line: int) -> None:
                 f"Line {last_line} looks like a total, not a unit: column {column.name!r} has "
                 f"{column.cells.iloc[column.codes[-1]]!r}. Remove it."
             )
+
+
+def _warn_of_none(column: TextColumn) -> None:
+    """Beside doses, "none" may be the control group. Python's None is a gap."""
+    words = [
+        cell for cell in column.cells[~column.is_value] if cell in ("none", "nil", "Nil", "NONE")
+    ]
+    if words:
+        warn(
+            f"Column {column.name!r} has {words[0]!r} among numbers, which is read as missing. If it "
+            f"means zero, write 0; to keep it as a label, pass text=[{column.name!r}] (--text)."
+        )

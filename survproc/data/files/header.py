@@ -244,7 +244,9 @@ def _has_row_names(header: Row, rows: list[Row]) -> bool:
     if all(row.starts_quoted for row in [header, *below]):
         return True
     counted = names == [str(number) for number in range(1, len(names) + 1)]
-    return len(header.cells) > 1 and (counted or all(map(_is_word, names)))
+    # A subset or a sorted table keeps the numbers that its rows had.
+    numbered = not header.by_commas and all(map(str.isdecimal, names))
+    return len(header.cells) > 1 and (counted or numbered or all(map(_is_word, names)))
 
 
 def _commented_header(rows: list[Row], head: _Head) -> Row | None:

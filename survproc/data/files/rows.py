@@ -18,6 +18,8 @@ class Row:
     starts_quoted: bool = False
     # Line ends inside its quoted cells.
     breaks: int = 0
+    # If so, a decimal comma may have made one cell two.
+    by_commas: bool = False
 
     @property
     def is_comment(self) -> bool:
@@ -53,11 +55,17 @@ class Splitter:
             line = text[start:end]
             is_comment = self.comments is not False and line.lstrip().startswith(COMMENT)
             if '"' not in line or self.quotes is False or is_comment:
-                row = Row(self.line, self._unquoted(line))
+                row = Row(self.line, self._unquoted(line), by_commas=self.separator == ",")
             elif quoted := self._quoted(text, start):
                 cells, end = quoted
                 breaks = text.count("\n", start, end)
-                row = Row(self.line, cells, line.lstrip(" ").startswith('"'), breaks)
+                row = Row(
+                    self.line,
+                    cells,
+                    line.lstrip(" ").startswith('"'),
+                    breaks,
+                    self.separator == ",",
+                )
                 if breaks and self.quotes is None:
                     self._refuse_swallowed(text[start:end].split("\n"), len(cells))
             else:

@@ -189,3 +189,20 @@ def test_hours_past_a_day_are_durations(column):
 def test_text_must_name_a_column(read):
     with pytest.raises(sp.DataError, match="text= names 'b'"):
         read("a\n1\n", text="b")
+
+
+def test_none_among_numbers_is_warned_of(tmp_path):
+    (tmp_path / "doses.csv").write_text("time,dose\n3,5\n4,none\n6,10\n")
+    with pytest.warns(sp.ConvergenceWarning, match="'none' among numbers"):
+        assert sp.read_table(tmp_path / "doses.csv")["dose"].isna().tolist() == [False, True, False]
+    assert sp.read_table(tmp_path / "doses.csv", text=["dose"])["dose"].tolist() == [
+        "5",
+        "none",
+        "10",
+    ]
+
+
+@pytest.mark.parametrize("separator", [" ", "\t"])
+def test_row_names_of_a_subset_are_a_column(tmp_path, separator):
+    (tmp_path / "rows.txt").write_text("time arm\n2 30 a\n9 25 b\n4 12 a\n".replace(" ", separator))
+    assert sp.read_table(tmp_path / "rows.txt")["time"].tolist() == [30, 25, 12]

@@ -1,0 +1,71 @@
+"""Labels that a person would take for the same."""
+
+import ast
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import pandas as pd
+
+from survproc.data.expressions import Expression
+from survproc.data.tables import Table
+from survproc.errors import warn
+
+_MOST_LABELS = 5000
+
+
+def _spelling(label: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).removesuffix(".")
+
+
+def _shown(group: list[str]) -> str:
+    look_the_same = len({unicodedata.normalize("NFKC", label) for label in group}) < len(group)
+    return " and ".join(map(ascii if look_the_same else repr, group[:4]))
+
+
+def spelling_note(name: str, labels: pd.Index) -> str | None:
+    """Labels that differ only in case, spacing, a final full stop or Unicode form."""
+    if labels.dtype.kind != "O" or len(labels) > _MOST_LABELS:
+        return None
+    alike: dict[str, list[str]] = {}
+    for label in labels:
+        if isinstance(label, str):
+            alike.setdefault(_spelling(label), []).append(label)
+    twins = [group for group in alike.values() if len(group) > 1]
+    if not twins:
+        return None
+    return (
+        f"{name} has labels that differ only in spelling, and count as different: "
+        f"{'; '.join(map(_shown, twins[:3]))}. If they mean the same, recode them."
+    )
+
+
+def compared_labels(expressions: Iterable[Expression], table: Table) -> dict[str, pd.Index]:
+    """For each column in a comparison such as centre == "North", its labels and those in the term.
+
+    A comparison makes no levels, and so hides the labels that it misses.
+    """
+    found: dict[str, dict[object, None]] = {}
+    for expression in expressions:
+        code = expression.code
+        if not re.search(r"[=!]=|isin\(|\.(eq|ne)\(", code) or ".str." in code:
+            continue
+        texts = [name for name in expression.columns if table.column(name).dtype.kind == "O"]
+        for name in texts:
+            if name not in found:
+                found[name] = dict.fromkeys(table.column(name).unique()[: _MOST_LABELS + 1])
+        if (
+            len(texts) == 1
+            and not expression.calls_own_code
+            and not re.search(r"map|replace", code)
+        ):
+            constants = (n.value for n in ast.walk(ast.parse(code)) if isinstance(n, ast.Constant))
+            found[texts[0]] |= dict.fromkeys(text for text in constants if isinstance(text, str))
+    return {name: pd.Index(list(labels), dtype=object) for name, labels in found.items()}
+
+
+def warn_of_near_misses(expressions: Iterable[Expression], table: Table) -> None:
+    """For new data, in which a comparison would score "m" as not "M"."""
+    for name, labels in compared_labels(expressions, table).items():
+        if note := spelling_note(name, labels):
+            warn(note)
