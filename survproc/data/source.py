@@ -79,7 +79,7 @@ class Source(ABC):
         if self.from_dask:
             return DataError(
                 "This needs the rows in memory, and the fit was made from a Dask table. Fit a sample "
-                "of it instead, such as table.sample(frac=0.01).compute(). To predict, pass new data."
+                "of it instead, such as table.sample(frac=0.01).compute()."
             )
         return DataError(
             "This needs the rows of the fit, which was saved with rows=False. Use the original fit, "

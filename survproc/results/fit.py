@@ -101,8 +101,16 @@ class Fit(Result, kind="fit"):
     def _given(self, given: Times | None, rows: NewRows) -> Array:
         return self._given_each(given, rows.index)[rows.complete]
 
+    def _require_rows_to_predict(self, new: TableLike) -> None:
+        if new is None and self._model.source.from_dask:
+            raise DataError(
+                "The fit was made from a Dask table, whose rows it does not hold. To predict, pass "
+                "new data."
+            )
+
     def _new_rows(self, new: TableLike, *, linear_only: bool = False) -> NewRows:
         """Code new data; None stands for the rows used in the fit."""
+        self._require_rows_to_predict(new)
         if new is None:
             return self._model.sample.as_new_rows()
         return self._model.source.predictors.apply(new, linear_only=linear_only)
@@ -111,6 +119,7 @@ class Fit(Result, kind="fit"):
         self, new: TableLike, id: ColumnLike, given: Times | None
     ) -> tuple[Paths, Array]:
         """New data as paths, and the time survived for each of their rows."""
+        self._require_rows_to_predict(new)
         paths = read_paths(self._model.source, new, id)
         return paths, self._given_each(given, paths.labels)[paths.curve]
 
