@@ -251,6 +251,7 @@ def cox_snell(fit: Result) -> Chart:
     ends = np.flatnonzero(event | (np.append(subject[1:], -1) != subject))
     spells = Segments(np.append(0, ends + 1))
     # Under a right model the Λ̂ of the spells are a censored sample of unit exponentials.
+    # Only an additive model can expect less than nothing, and a residual life cannot be negative.
     residuals = np.maximum(spells.cumsum(model.expected()[paths.order])[ends], 0.0)
     risk = RiskSets.build(TimeGrid.build(None, residuals), event[ends])
     hazard = nelson_aalen(risk, model.sample.weights[paths.order][ends])

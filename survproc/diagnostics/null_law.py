@@ -120,6 +120,7 @@ def martingale_test(largest: Array, steps: Array, alpha: float) -> tuple[Array, 
     """P-values and bounds for the suprema of martingales whose variances grow by these steps."""
     from scipy import optimize
 
+    # The steps are never negative. The floors only keep a process that cannot move from 0 / 0.
     sd = np.sqrt(np.maximum(steps.sum(axis=0), 1e-300))
     critical = optimize.brentq(lambda x: _brownian_tail(np.array([x]))[0] - alpha, 0.1, 40)
     # A process that moves in a few large steps falls short of the Brownian supremum.

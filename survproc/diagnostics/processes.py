@@ -164,6 +164,7 @@ def _posterior_test(
     realised = np.abs(paths).max(axis=1)
 
     # Var dM = dΛ
+    # Λ never falls, but for rounding.
     step_sd = np.sqrt(np.maximum(np.diff(expected, axis=1, prepend=0.0), 0.0))
     steps = step_sd * generator(options.rng).standard_normal(step_sd.shape)
     replicates = np.cumsum(steps, axis=1)

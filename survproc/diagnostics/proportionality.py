@@ -223,6 +223,7 @@ class SchoenfeldCheck(Check, kind="Schoenfeld check"):
         scaled = estimates.params + deviations[order]
         weights = sample.weights[rows]
 
+        # NaN marks the columns that were not estimated, and each column is smoothed on its own.
         smooth = _spline_smooth(g, np.nan_to_num(scaled), weights)
         z = normal_quantile(model.specification.alpha)
         ticks = self._ticks(g, time)

@@ -6,20 +6,33 @@ A cluster's influence up to time t is a sum over its rows of
 
 Between the cluster's entries and exits this is ``level − load · D(t)``, with one function D for
 all clusters. So the sum of squares needs only running sums of products of levels and loads.
+
+Those sums cancel where D is far larger than the influences, as after a risk set that is nearly
+collinear or of tiny weight. So their gross size is carried along. Where it shows that digits are
+lost, the next slots are worked out row by row, and the sums start afresh from there with D = 0.
+
+`aalen` in tests/support/literal.py adds up the same influences in exact fractions.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from survproc.engine.arrays import Array, blocks, scatter
 from survproc.engine.risksets import RiskSets
+from survproc.engine.rounding import squares_without_noise, variance_without_noise, without_noise
 from survproc.engine.sandwich import meat
 from survproc.engine.segments import Segments
 from survproc.engine.times import dense_ranks
 
-# How many changes `vector_sandwich` takes at a time.
+# How many changes the running sums take at a time.
 _CHANGES_PER_BLOCK = 64
+# Up to this many rows × slots are worked out one by one.
+_LITERAL_CELLS = 1 << 15
+# A variance this many times smaller than its terms still has about nine digits.
+_MAX_CANCELLATION = 1e7
+# After a fresh start, each stretch of slots is this many times as long as the last.
+_GROWTH = 8
 
 
 @dataclass(frozen=True)
@@ -57,62 +70,244 @@ class _States:
         return cls(slot[order], np.tile(cluster[rows], 2)[order], runs, runs.cumsum(changes[order]))
 
 
+def _least_trusted(gross: Array, ceiling: Array) -> Array:
+    """The smallest variance that running sums of this gross size give to enough digits.
+
+    ``ceiling`` is the variance that residuals of size one would give. Terms that are not well above
+    it are as small as any method could make them, so if they cancel, the variance is truly zero.
+    """
+    return np.where(gross > 10 * ceiling, gross / _MAX_CANCELLATION, -np.inf)
+
+
+def _on_principal_axes(left: Array, right: Array) -> tuple[Array, Array]:
+    """Two matrices with the same ``left @ right.T``, of which the first has orthogonal columns.
+
+    Correlated columns, such as a year and its square, then no longer cancel in that product.
+    """
+    products = left.T @ left
+    size = np.sqrt(np.diag(products))
+    size[size == 0] = 1.0
+    _, axes = np.linalg.eigh(products / size / size[:, None])
+    return left @ (axes / size[:, None]), right @ (axes * size[:, None])
+
+
+@dataclass(frozen=True)
+class ClusterInfluences:
+    """In one stratum, each cluster's ``Σ w ∫ x'gain (dN − Y u'steps) + fixed · trend``.
+
+    Attributes
+    ----------
+    risk : the rows as ranges of slots; its events are those of dN.
+    cluster, weights, x, u : one entry, or row, for each row.
+    gain, steps : one row for each slot.
+    inverse_diagonal : (slots, p) the diagonal of (X'WX)⁻¹, which shows how exact the steps are.
+    ceiling : (slots,) what residuals of size one would add to the variance.
+    fixed : one row for each cluster.
+    trend : one row for each slot; it is cumulative.
+    """
+
+    risk: RiskSets
+    cluster: Array
+    weights: Array
+    x: Array
+    u: Array
+    gain: Array
+    steps: Array
+    inverse_diagonal: Array
+    ceiling: Array
+    fixed: Array
+    trend: Array
+
+    def variance(self) -> Array:
+        """The sum of the clusters' squared influences at each slot."""
+        size = self.risk.size
+        variance = np.empty(size)
+        # Each cluster's influence from the slots before `start`, apart from fixed · trend.
+        level = np.zeros(len(self.fixed))
+        start = 0
+        length = size
+        while start < size:
+            stretch = self._between(start, start + length)._starting_from(level)
+            affordable = max(_LITERAL_CELLS // max(len(stretch.x), 1), 1)
+            found = stretch._by_running_sums() if stretch.risk.size > affordable else np.zeros(0)
+            if len(found) == 0:
+                found, gained = stretch._between(0, affordable)._row_by_row()
+                level += gained
+            elif start + len(found) < size:
+                level += stretch._between(0, len(found))._totals()
+            variance[start : start + len(found)] = found
+            start += len(found)
+            length = _GROWTH * len(found)
+        return squares_without_noise(variance, np.cumsum(self.ceiling))
+
+    def _between(self, start: int, stop: int) -> "ClusterInfluences":
+        """Some of the slots, with the rows that are at risk in them."""
+        risk = self.risk
+        if start == 0 and stop >= risk.size and len(risk.strata) == 1:
+            return self
+        slots = slice(start, stop)
+        times = risk.times[slots]
+        first = np.clip(risk.first - start, 0, len(times))
+        last = np.clip(risk.last - start, 0, len(times))
+        rows = np.flatnonzero(last > first)
+        event = risk.event[rows] & (risk.last[rows] <= stop)
+        one_stratum = Segments(np.array([0, len(times)]))
+        return ClusterInfluences(
+            risk=RiskSets(times, one_stratum, first[rows], last[rows], event),
+            cluster=self.cluster[rows],
+            weights=self.weights[rows],
+            x=self.x[rows],
+            u=self.u[rows],
+            gain=self.gain[slots],
+            steps=self.steps[slots],
+            inverse_diagonal=self.inverse_diagonal[slots],
+            ceiling=self.ceiling[slots],
+            fixed=self.fixed,
+            trend=self.trend[slots],
+        )
+
+    def _starting_from(self, level: Array) -> "ClusterInfluences":
+        """What the clusters have gathered before is one more fixed term, with a trend of one."""
+        if not level.any():
+            return self
+        return replace(
+            self,
+            fixed=np.column_stack([self.fixed, level]),
+            trend=np.column_stack([self.trend, np.ones(self.risk.size)]),
+        )
+
+    def _terms(self) -> tuple[Array, Array, Array]:
+        """Each row's jump and load, and each slot's increment of the drift."""
+        x, gain = _on_principal_axes(self.x, self.gain)
+        u, steps = _on_principal_axes(self.u, self.steps)
+        x *= self.weights[:, None]
+        jump = np.einsum("ip,ip->i", x, self.risk.at_events(gain))
+        # x'gain u'steps is a sum over the pairs of a column of x and one of u.
+        pairs = x.shape[1] * u.shape[1]
+        load = (x[:, :, None] * u[:, None]).reshape(len(x), pairs)
+        return jump, load, (gain[:, :, None] * steps[:, None]).reshape(len(gain), pairs)
+
+    def _totals(self) -> Array:
+        """Each cluster's influence over all the slots, apart from fixed · trend."""
+        jump, load, increments = self._terms()
+        by_row = jump - np.einsum("im,im->i", load, self.risk.integrate(increments))
+        return scatter(self.cluster, len(self.fixed), by_row)
+
+    def _row_by_row(self) -> tuple[Array, Array]:
+        """The variance from the definition, and the `_totals`."""
+        risk = self.risk
+        slot = np.arange(risk.size)
+        at_risk = (risk.first[:, None] <= slot) & (slot < risk.last[:, None])
+        observed = risk.event_bin[:, None] == slot
+        # Where the fit is exact, dN − u'steps is noise, which a large gain must not magnify.
+        gross_leverage = (self.weights[:, None] * self.x**2) @ self.inverse_diagonal.T
+        residuals = without_noise(observed - self.u @ self.steps.T, gross_leverage / 10)
+        paths = np.cumsum((self.x @ self.gain.T) * residuals * at_risk, axis=1)
+
+        present, position = dense_ranks(self.cluster)
+        by_cluster = scatter(position, len(present), self.weights, paths)
+        variance = np.square(by_cluster + self.fixed[present] @ self.trend.T).sum(axis=0)
+        if self.fixed.size and len(present) < len(self.fixed):
+            # For the other clusters, Σ (fixed · trend)² = |R trend|², where fixed = QR.
+            root = np.linalg.qr(np.delete(self.fixed, present, axis=0), mode="r")
+            variance += np.square(root @ self.trend.T).sum(axis=0)
+        return variance, scatter(present, len(self.fixed), by_cluster[:, -1])
+
+    def _by_running_sums(self) -> Array:
+        """The variance at the slots before the first at which the sums have lost their digits."""
+        size = self.risk.size
+        if not (self.risk.last > self.risk.first).any():
+            return np.zeros(0)
+        jump, load, increments = self._terms()
+        drift = np.cumsum(increments, axis=0, out=increments)
+        fixed, trend = _on_principal_axes(self.fixed, self.trend)
+        states = _States.of(self.risk, self.cluster, jump, load, drift)
+        order = np.argsort(states.slot, kind="stable")
+        slot = states.slot[order]
+        cluster = states.cluster[order]
+        new_state = states.state[order]
+        old_state = states.runs.previous(states.state, 0.0)[order]
+
+        # A cluster's influence is c · b(t), with c = (level, −load, fixed) and b = (1, drift, trend).
+        # So the variance is bᵀ (Σ c cᵀ) b, and Σ c cᵀ is carried from one block of changes to the next.
+        basis = np.column_stack([np.ones(size), drift, trend])
+        state_width = new_state.shape[1]
+        products = np.zeros((state_width + fixed.shape[1],) * 2)
+        products[state_width:, state_width:] = meat(fixed)
+
+        # The gross size is Σ bⱼ² × (all that has entered or left the diagonal of Σ c cᵀ).
+        gross = np.square(trend) @ np.diag(products)[state_width:]
+        turnover = np.zeros((size, state_width))
+        for part in blocks(len(slot), state_width):
+            low = slot[part.start]
+            high = slot[part.stop - 1] + 1
+            moved = np.abs(np.square(new_state[part]) - np.square(old_state[part]))
+            turnover[low:high] += scatter(slot[part] - low, high - low, np.ones(len(moved)), moved)
+        self.risk.strata.cumsum(turnover, overwrite=True)
+        gross += np.einsum("kj,kj,kj->k", turnover, basis[:, :state_width], basis[:, :state_width])
+        least_trusted = _least_trusted(gross, np.cumsum(self.ceiling))
+
+        variance = np.empty(size)
+        done = 0
+        for part in blocks(len(slot), 1, _CHANGES_PER_BLOCK):
+            # A slot is ready once every change up to it has been seen.
+            ready = slice(done, slot[part.stop] if part.stop < len(slot) else size)
+            b = basis[ready]
+            own_fixed = fixed[cluster[part]]
+            after = np.concatenate([new_state[part], own_fixed], axis=1)
+            before = np.concatenate([old_state[part], own_fixed], axis=1)
+            happened = slot[part] <= np.arange(ready.start, ready.stop)[:, None]
+            # A change within the block adds (b · after)² − (b · before)².
+            recent = (b @ (after - before).T) * (b @ (after + before).T) * happened
+            variance[ready] = ((b @ products) * b).sum(axis=1) + recent.sum(axis=1)
+            doubtful = variance[ready] < least_trusted[ready]
+            if doubtful.any():
+                done += doubtful.argmax()
+                break
+            products += meat(after) - meat(before)
+            done = ready.stop
+        return variance_without_noise(variance[:done], gross[:done])
+
+
 def cumulative_sandwich(
     risk: RiskSets, weights: Array, cluster: Array, gain: Array, hazard: Array
 ) -> Array:
-    """The variance of ``Σ gain (dN − Y hazard)`` at each slot, for each stratum on its own."""
+    """The variance of ``Σ gain (dN − Y hazard)`` at each slot, for each stratum on its own.
+
+    The gain is about one over the weight at risk.
+    """
     drift = risk.strata.cumsum(gain * hazard)
     jump = weights * risk.at_events(gain)
     states = _States.of(risk, cluster, jump, weights[:, None], drift[:, None])
-    # With a = level and b = −load, the products a², a b and b² of each state.
-    products = states.state[:, [0, 0, 1]] * states.state[:, [0, 1, 1]]
-    changes = products - states.runs.previous(products, 0.0)
-    at_slots = scatter(states.slot, risk.size, np.ones(len(changes)), changes)
-    sum_aa, sum_ab, sum_bb = risk.strata.cumsum(at_slots).T
+
+    def running(values: Array) -> Array:
+        return risk.strata.cumsum(scatter(states.slot, risk.size, values), overwrite=True)
+
+    # With a = level and b = −load, how a², a b and b² change from each state to the next.
+    a, b = states.state.T
+    aa, ab, bb = (product - states.runs.previous(product, 0.0) for product in (a * a, a * b, b * b))
     # Σ (a + b D)² = Σ a² + 2 D Σ a b + D² Σ b²
-    return np.maximum(sum_aa + 2 * drift * sum_ab + drift**2 * sum_bb, 0.0)
+    variance = running(aa) + 2 * drift * running(ab) + drift**2 * running(bb)
+    gross = running(np.abs(aa)) + drift**2 * running(np.abs(bb))
+    ceiling = np.abs(gain) * (hazard != 0) * weights.mean()
+    doubtful = variance < _least_trusted(gross, risk.strata.cumsum(ceiling))
+    variance = variance_without_noise(variance, gross)
 
-
-def vector_sandwich(
-    risk: RiskSets,
-    cluster: Array,
-    jump: Array,
-    load: Array,
-    drift: Array,
-    fixed: Array,
-    trend: Array,
-) -> Array:
-    """The general form in one stratum, where each cluster's influence also has ``fixed · trend``.
-
-    ``drift`` and ``trend`` are cumulative, with one row per slot; ``fixed`` has one per cluster.
-    """
-    states = _States.of(risk, cluster, jump, load, drift)
-    order = np.argsort(states.slot, kind="stable")
-    slot = states.slot[order]
-    cluster = states.cluster[order]
-    new_state = states.state[order]
-    old_state = states.runs.previous(states.state, 0.0)[order]
-
-    # A cluster's influence is c · b(t), with c = (level, −load, fixed) and b = (1, drift, trend).
-    # So the variance is bᵀ (Σ c cᵀ) b, and Σ c cᵀ is carried from one block of changes to the next.
-    basis = np.column_stack([np.ones(risk.size), drift, trend])
-    state_width = new_state.shape[1]
-    products = np.zeros((state_width + fixed.shape[1],) * 2)
-    products[state_width:, state_width:] = meat(fixed)
-
-    variance = np.empty(risk.size)
-    done = 0
-    for part in blocks(len(slot), 1, _CHANGES_PER_BLOCK):
-        # A slot is ready once every change up to it has been seen.
-        ready = slice(done, slot[part.stop] if part.stop < len(slot) else risk.size)
-        b = basis[ready]
-        own_fixed = fixed[cluster[part]]
-        after = np.hstack([new_state[part], own_fixed])
-        before = np.hstack([old_state[part], own_fixed])
-        happened = slot[part] <= np.arange(ready.start, ready.stop)[:, None]
-        # A change within the block adds (b · after)² − (b · before)².
-        recent = (b @ (after - before).T) * (b @ (after + before).T) * happened
-        variance[ready] = ((b @ products) * b).sum(axis=1) + recent.sum(axis=1)
-        products += meat(after) - meat(before)
-        done = ready.stop
-    return np.maximum(variance, 0.0)
+    for stratum in np.unique(risk.strata.owner[doubtful]):
+        slots = risk.strata[stratum]
+        ones = np.ones((len(weights), 1))
+        influences = ClusterInfluences(
+            risk=risk,
+            cluster=cluster,
+            weights=weights,
+            x=ones,
+            u=ones,
+            gain=gain[:, None],
+            steps=hazard[:, None],
+            inverse_diagonal=np.abs(gain)[:, None],
+            ceiling=ceiling,
+            fixed=np.zeros((cluster.max() + 1, 0)),
+            trend=np.zeros((risk.size, 0)),
+        )
+        variance[slots] = influences._between(slots.start, slots.stop).variance()
+    return variance

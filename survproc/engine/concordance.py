@@ -94,7 +94,8 @@ def concordance(risk: RiskSets, score: Array, weights: Array) -> tuple[float, Ar
     partners = counts.sum(axis=1)
     # Every pair is counted from both of its ends.
     pairs = weights @ partners / 2
-    if pairs <= 0:
+    # The counts are differences of running sums, so no pair at all can come out as noise.
+    if pairs <= 1e-15 * weights.sum() * (weights @ risk.event):
         return 0.5, np.zeros(len(score))
     # C = (concordant + tied / 2) / comparable
     estimate = weights @ agreeing / (2 * pairs)

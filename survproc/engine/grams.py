@@ -11,6 +11,7 @@ import numpy as np
 
 from survproc.engine.arrays import Array, blocks, ceil_divide
 from survproc.engine.risksets import RiskSets
+from survproc.engine.rounding import NOISE
 from survproc.engine.segments import Segments
 from survproc.engine.times import sort_with_order
 
@@ -112,7 +113,9 @@ def sweep(matrices: Array, pivots: int) -> Array:
     Goodnight, J. H. (1979). A tutorial on the SWEEP operator. The American Statistician 33, 149–158.
     """
     floors = [_PIVOT_TOLERANCE * matrices[j, j] for j in range(pivots)]
-    regular = np.ones(matrices.shape[2], dtype=bool)
+    # A column that is zero for all at risk can keep the noise of the rows that were subtracted.
+    diagonal = matrices[range(pivots), range(pivots)]
+    regular = diagonal.min(axis=0) > NOISE * diagonal.sum(axis=0)
     for j in range(pivots):
         regular &= matrices[j, j] > floors[j]
         inverse_pivot = regular / np.where(regular, matrices[j, j], 1.0)

@@ -89,6 +89,7 @@ def positive_inverse(matrix: Array) -> Array:
     try:
         inverse = linalg.cho_solve(linalg.cho_factor(scaled), np.eye(len(matrix)))
     except linalg.LinAlgError:
+        # This keeps a Newton step uphill. A fit that ends here is reported as not converged.
         # Q |Λ|⁻¹ Qᵀ
         values, vectors = linalg.eigh(scaled)
         inverse = vectors / np.maximum(np.abs(values), 1e-14) @ vectors.T
@@ -96,9 +97,14 @@ def positive_inverse(matrix: Array) -> Array:
     return symmetric / size / size[:, None]
 
 
-def quadratic_form(vector: Array, covariance: Array) -> tuple[float, int]:
-    """``v' V⁻ v`` and the rank of V: a chi-squared statistic and its degrees of freedom."""
-    keep = independent_columns(covariance)
+def quadratic_form(
+    vector: Array, covariance: Array, reference: Array | None = None
+) -> tuple[float, int]:
+    """``v' V⁻ v`` and the rank of V: a chi-squared statistic and its degrees of freedom.
+
+    Where a variance can be mere noise, give the ``reference`` of `independent_columns`.
+    """
+    keep = independent_columns(covariance, reference)
     v = vector[keep]
     precision = positive_inverse(covariance[np.ix_(keep, keep)])
     return float(v @ precision @ v), int(keep.sum())
@@ -109,6 +115,7 @@ def matrix_root(covariance: Array) -> Array:
 
     It is the symmetric root of the correlations, so it does not depend on units.
     """
+    # A covariance has no negative variance or eigenvalue, so these two clamps remove only noise.
     sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     correlation = ratio(covariance, np.outer(sd, sd))
     values, vectors = np.linalg.eigh(correlation)

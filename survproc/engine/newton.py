@@ -20,6 +20,8 @@ from survproc.engine.linalg import positive_inverse
 
 MAX_ITER = 100
 _STEP_TOLERANCE = 1e-9
+# A standardised parameter below this is the rounding error of a zero.
+_ZERO = 1e-13
 _FLAT_GAIN = 1e-10
 _MAX_HALVINGS = 30
 
@@ -84,7 +86,9 @@ def maximise(
             length = np.abs(step).max(initial=0.0)
             if length < _STEP_TOLERANCE:
                 none_moving = np.zeros(len(step), dtype=bool)
-                return Maximum(params + step, here.loglik, here.information, iteration, none_moving)
+                # An effect that is zero by symmetry must not rank the rows by the sign of its noise.
+                best = np.where(np.abs(params + step) < _ZERO, 0.0, params + step)
+                return Maximum(best, here.loglik, here.information, iteration, none_moving)
             gain = step @ here.score / 2  # Uᵀ I⁻¹ U / 2, were ℓ quadratic
             flat = gain < _FLAT_GAIN * size
             monotone = flat and length > previous_length / 2

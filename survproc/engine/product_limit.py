@@ -13,12 +13,14 @@ import numpy as np
 
 from survproc.engine.arrays import Array
 from survproc.engine.risksets import RiskSets
+from survproc.engine.rounding import NOISE
 from survproc.engine.segments import Segments
 
 
 def product_limit(hazard: Array, strata: Segments | None = None) -> Array:
     """S = Π (1 − d/n) along the last axis, given the hazard d/n. It restarts in each stratum."""
-    survives = np.maximum(1 - hazard, 0.0)
+    # With fractional weights, d/n misses one by a rounding error when everyone fails.
+    survives = np.where(1 - hazard < NOISE, 0.0, 1 - hazard)
     if strata is None or len(strata) == 1:
         return np.cumprod(survives, axis=-1)
     with np.errstate(divide="ignore"):

@@ -17,6 +17,7 @@ import numpy as np
 
 from survproc.engine.arrays import Array, ratio, running_count, scatter
 from survproc.engine.ranges import integrate_over_ranges, sum_over_ranges
+from survproc.engine.rounding import without_noise
 from survproc.engine.segments import Segments
 from survproc.engine.times import TimeGrid, dense_ranks
 
@@ -264,6 +265,8 @@ class RiskSets:
 
 def tied_draws(at_risk: Array, events: Array) -> Array:
     """The hypergeometric factor d (n − d) / (n − 1) of a variance."""
-    finite_population = ratio(at_risk - events, np.maximum(at_risk - 1, 0.0))
+    survivors = without_noise(at_risk - events, at_risk)
+    others = without_noise(at_risk - 1, at_risk)
+    finite_population = ratio(survivors, np.maximum(others, 0.0))
     # Fractional weights could take it out of its range.
     return events * np.clip(finite_population, 0.0, 1.0)

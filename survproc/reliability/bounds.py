@@ -86,6 +86,7 @@ class Uncertainty:
 
         def slack(u: Array) -> float:
             above_floor = loglik(self.theta + root @ u) - floor
+            # Parameters with no likelihood lie outside the region.
             return float(np.nan_to_num(above_floor, nan=-1e10, neginf=-1e10))
 
         halfway_to_wald = 0.5 * z * sign * slope / se

@@ -28,6 +28,7 @@ class _FromTail(stats.rv_continuous):
 
         def excess(log_x: Array, hazard: Array, *args: Array) -> Array:
             with np.errstate(all="ignore"):
+                # −log S is negative only by rounding, where S = 1.
                 reached = np.maximum(-self._logsf(np.exp(log_x), *args), 0.0)
                 # tanh keeps the function finite over a bracket that spans all doubles.
                 return np.tanh(np.log(reached / hazard))

@@ -7,6 +7,7 @@ from survproc.engine.arrays import Array
 from survproc.engine.linalg import positive_inverse
 from survproc.engine.multipliers import generator
 from survproc.engine.newton import Maximum
+from survproc.engine.rounding import covariance_without_noise
 from survproc.engine.sandwich import meat, sandwich
 from survproc.models.aft.estimation import set_up
 from survproc.models.aft.laws import FAMILIES
@@ -22,6 +23,8 @@ from survproc.reliability.likelihood import (
 )
 from survproc.reliability.redrawing import samples_from_fit
 from survproc.reliability.weibull_estimators import ordered_lives, weibull_estimate
+from survproc.results.estimates import mean_weight
+from survproc.results.notes import empty_sandwich_note, report
 
 _BOOTSTRAP = 400
 _OWN_SEARCH = {"bathtub": bathtub, "pareto": pareto, "shifted_weibull": shifted_weibull}
@@ -68,4 +71,8 @@ def covariance(found: LifeEstimate, sample: Sample, method: str, robust: bool) -
     if not robust:
         return inverse_information
     unit_scores = sample.unit_totals(found.likelihood.row_scores(theta))
-    return sandwich(inverse_information, meat(unit_scores))  # I⁻¹ (Σ U U') I⁻¹
+    cov = sandwich(inverse_information, meat(unit_scores))  # I⁻¹ (Σ U U') I⁻¹
+    if found.maximum.converged:
+        cov = covariance_without_noise(cov, mean_weight(sample) * np.diag(inverse_information))
+        report(empty_sandwich_note(["The fit"], np.diag(cov).min(keepdims=True) == 0))
+    return cov

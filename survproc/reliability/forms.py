@@ -47,6 +47,8 @@ CATALOGUE = {
 }
 # Their tails fall as t^(−shape), so only moments of a lower order than the shape are finite.
 _POWER_TAILS = ("pareto", "loglogistic")
+# Beyond this cumulative hazard, survival underflows within the remaining life.
+_LAST_HAZARD = 680.0
 
 
 @dataclass(frozen=True)
@@ -218,17 +220,27 @@ class Form:
         def survival(times: Array) -> Array:
             return self.call("sf", theta, times)
 
-        if self.dist in _POWER_TAILS:
-            # So heavy a tail defeats quadrature, but the area before the age is easily had:
-            # (E T − ∫ S dt up to the age) / S(age), where S = 1 until the support begins.
-            begins = self.call("ppf", theta, 0.0)
-            lived = tanhsinh(survival, begins, np.maximum(ages, begins), rtol=1e-13).integral
-            return (mean - lived - np.minimum(ages, begins)) / survival(ages)
-
         # The hazard v still to be met is a unit exponential: ∫ (H⁻¹(H(age) + v) − age) exp(−v) dv.
         def further(v: Array, age: Array, reached: Array) -> Array:
             life = self.call("isf", theta, np.exp(-v - reached))
+            # Not finite only where exp(−v − H) underflows, and by then exp(−v) is negligible.
             return np.nan_to_num((life - age) * np.exp(-v), posinf=0.0, neginf=0.0)
 
-        reached = -self.call("logsf", theta, ages)
-        return tanhsinh(further, 0.0, 80.0, args=(ages, reached), rtol=1e-12).integral
+        def by_quadrature(ages: Array) -> Array:
+            reached = -self.call("logsf", theta, ages)
+            life = tanhsinh(further, 0.0, 80.0, args=(ages, reached), rtol=1e-12).integral
+            return np.where(reached < _LAST_HAZARD, life, np.nan)
+
+        if self.dist not in _POWER_TAILS:
+            return by_quadrature(ages)
+        # So heavy a tail defeats quadrature, but the area before the age is easily had:
+        # (E T − ∫ S dt up to the age) / S(age), where S = 1 until the support begins.
+        begins = self.call("ppf", theta, 0.0)
+        lived = tanhsinh(survival, begins, np.maximum(ages, begins), rtol=1e-13).integral
+        area = mean - lived - np.minimum(ages, begins)
+        # Where that difference has lost its digits, the tail is light enough after all.
+        is_lost = area < 1e-6 * mean
+        life = area / np.where(is_lost, 1.0, survival(ages))
+        if is_lost.any():
+            life[is_lost] = by_quadrature(ages[is_lost])
+        return life

@@ -44,6 +44,7 @@ def distances(sample: Sample, form: Form, theta: Array) -> Array:
     # D = sup |F̂ − F|
     kolmogorov = max(np.abs(empirical - fitted[:-1]).max(), np.abs(empirical - fitted[1:]).max())
     # A² = n ∫ (F̂ − u)² / (u (1 − u)) du, with u = F, in closed form on each stretch.
+    # Keeps the logs finite. A point this far out gives a huge statistic either way.
     u = np.clip(fitted, 1e-300, 1 - 1e-16)
     pieces = (
         empirical**2 * np.diff(np.log(u))

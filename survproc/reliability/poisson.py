@@ -29,7 +29,7 @@ from survproc.engine.segments import Segments
 from survproc.errors import DataError, check_choice
 from survproc.results.capabilities import MaximumLikelihood
 from survproc.results.contract import MARTINGALE_RESIDUALS, model_record
-from survproc.results.estimates import Estimates, Specification
+from survproc.results.estimates import Estimates, Specification, mean_weight
 from survproc.results.intensity import Intensity, RowHazard
 from survproc.results.parametric import ParametricModel
 from survproc.results.smooth_intensity import SmoothIntensity
@@ -207,6 +207,7 @@ class PoissonModel(ParametricModel, MaximumLikelihood):
             names,
             to_original=np.diag(params),
             score_products=products,
+            weight=mean_weight(source),
             trouble=None if found.converged else trouble,
         )
         return cls(

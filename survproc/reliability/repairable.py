@@ -141,7 +141,9 @@ def fit_repairable(
     sample = read_lives(formula, data, options)
     if robust is None:
         robust = cluster is not None or not sample.whole_weights
-    return present(PoissonModel.fit(sample, replace(specification, robust=bool(robust))))
+    return present(
+        PoissonModel.fit(sample, replace(specification, robust=sample.wants_robust(robust)))
+    )
 
 
 def trend_test(

@@ -106,8 +106,11 @@ class CurveSet(Saveable):
             return out
 
         def crossing(values: Array, level: float) -> Array:
-            leaves = first_time(values < level - _PLATEAU)
-            return (first_time(values <= level + _PLATEAU) + np.fmin(leaves, self.end)) / 2
+            arrives = first_time(values <= level + _PLATEAU)
+            # A limit also leaves its plateau by rising, or by ceasing to exist.
+            on_plateau = np.abs(values - level) <= _PLATEAU
+            leaves = first_time(~on_plateau & (self.time >= arrives[self.points.owner]))
+            return (arrives + np.fmin(leaves, self.end)) / 2
 
         estimate, _, lower, upper = self.values
         return [np.array([crossing(v, 1 - p) for p in levels]).T for v in (estimate, lower, upper)]

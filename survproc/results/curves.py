@@ -12,6 +12,7 @@ from survproc.data.tables import Times, listing
 from survproc.data.values import number_list, one_number, probabilities
 from survproc.engine.arrays import Array, ratio
 from survproc.engine.multipliers import Seed
+from survproc.engine.rounding import without_noise
 from survproc.engine.times import nudge_onto
 from survproc.errors import DataError, check_choice
 from survproc.plotting.shapes import CurveChart, CurveLine
@@ -204,12 +205,16 @@ class Curves(Result, kind="curves"):
         area, loadings = self._set.areas(self._horizon(horizon))
         base = np.full(len(labels) - 1, labels.index(reference))
         others = np.delete(np.arange(len(labels)), base[0])
-        se = row_norms(loadings[others] - loadings[base])
-        differences = wald_table(area[others] - area[base], se, None, self.alpha)
+
+        def contrast_se(errors: sparse.csr_array) -> Array:
+            # Curves that err alike leave noise, as does then the difference of their areas.
+            return without_noise(row_norms(errors[others] - errors[base]), row_norms(errors[base]))
+
+        differences = wald_table(area[others] - area[base], contrast_se(loadings), None, self.alpha)
         relative = sparse.diags_array(ratio(1.0, area)) @ loadings
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.log(area[others] / area[base])
-        ratios = wald_table(logs, row_norms(relative[others] - relative[base]), None, self.alpha)
+        ratios = wald_table(logs, contrast_se(relative), None, self.alpha)
         ratios[["estimate", "lower", "upper"]] = np.exp(ratios[["estimate", "lower", "upper"]])
         ratios["se"] *= ratios["estimate"]
         table = pd.concat(

@@ -7,12 +7,14 @@ from typing import Any, Self, get_args, get_origin
 
 import numpy as np
 
+from survproc.data.source import Source
 from survproc.engine.arrays import Array
 from survproc.engine.linalg import positive_inverse
 from survproc.engine.newton import Maximum
+from survproc.engine.rounding import covariance_without_noise
 from survproc.engine.sandwich import sandwich
 from survproc.errors import check_alpha
-from survproc.results.notes import convergence_note, redundancy_note, report
+from survproc.results.notes import convergence_note, empty_sandwich_note, redundancy_note, report
 from survproc.storage.state import Fields, State
 
 
@@ -81,30 +83,38 @@ class Estimates:
         to_original: Array | None = None,
         origin: Array | float = 0.0,
         score_products: Array | None = None,
+        weight: float = 1.0,
         trouble: str | None = None,
     ) -> "Estimates":
         """From a search over θ, where the user's coefficients are ``origin + to_original @ θ``.
 
-        ``score_products`` is the meat of a sandwich. ``trouble`` says why a search did not settle.
+        ``score_products`` is the meat of a sandwich, of rows of this mean ``weight``. ``trouble``
+        says why a search did not settle.
         """
         estimable = np.ones(len(names), dtype=bool) if estimable is None else estimable
         back = np.eye(len(names)) if to_original is None else to_original
-        model_cov = positive_inverse(maximum.information)
-        cov = model_cov if score_products is None else sandwich(model_cov, score_products)
+        bread = positive_inverse(maximum.information)
+        cov = model_cov = back @ bread @ back.T
         trouble = trouble or convergence_note(names, estimable, maximum)
+        if score_products is not None:
+            cov = sandwich(back @ bread, score_products)
+            if maximum.converged:
+                cov = covariance_without_noise(cov, weight * np.diag(model_cov))
+                trouble = trouble or empty_sandwich_note(names, estimable & (np.diag(cov) == 0))
         return cls(
             names=names,
             params=origin + back @ maximum.params,
-            cov=back @ cov @ back.T,
+            cov=cov,
             estimable=estimable,
             converged=maximum.converged,
             notes=report(redundancy_note(names, estimable), trouble),
             llf=maximum.loglik,
-            model_cov=back @ model_cov @ back.T,
+            model_cov=model_cov,
         )
 
     @property
     def se(self) -> Array:
+        # A covariance here is a sum of squares, so only a variance that is zero can round below it.
         return np.sqrt(np.maximum(np.diag(self.cov), 0.0))
 
     @property
@@ -142,3 +152,8 @@ class Estimates:
             model_cov=fields.floats("model_cov", count, count) if fields.has("model_cov") else None,
             effective_df=fields.number("effective_df", 0) if fields.has("effective_df") else None,
         )
+
+
+def mean_weight(source: Source) -> float:
+    """A sandwich is about this many times the inverse information, if the model holds."""
+    return source.tally.weight / source.tally.rows

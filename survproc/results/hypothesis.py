@@ -15,6 +15,7 @@ from survproc.storage.state import Fields, State
 
 def chi_squared_pvalue(statistic: Array | float, df: Array | float) -> Array:
     """The upper tail; with no degrees of freedom there is no evidence, and it is 1."""
+    # A statistic of zero can round to just below it.
     tail = special.chdtrc(np.where(df > 0, df, 1), np.maximum(statistic, 0))
     return np.where(df > 0, tail, 1.0)
 
@@ -34,7 +35,8 @@ def wald_table(
     null: Array | float = 0,
 ) -> pd.DataFrame:
     with np.errstate(divide="ignore", invalid="ignore"):
-        z = (estimate - null) / se
+        # An error of zero means that the data show nothing of the spread, so there is no test.
+        z = np.where(se > 0, (estimate - null) / se, np.nan)
     margin = normal_quantile(alpha) * se
     columns = {"estimate": estimate, "se": se, "z": z, "pvalue": 2 * special.ndtr(-np.abs(z))}
     return pd.DataFrame({**columns, "lower": estimate - margin, "upper": estimate + margin}, index)

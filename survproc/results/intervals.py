@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from survproc.engine.arrays import Array
+from survproc.engine.rounding import combination_variance
 from survproc.errors import check_alpha
 
 # Survival, which falls from one; another probability, which starts from zero; a quantity that cannot
@@ -47,6 +48,10 @@ def limits(
     if kind == "signed":
         return lower, upper
     lower, upper = (np.where(margin == 0, estimate, limit) for limit in (lower, upper))
+    if kind == "survival" and conf_type != "plain":
+        # Once survival underflows, so does its error, and the ratio of the two is lost.
+        underflown = estimate < np.finfo(float).tiny
+        lower, upper = (np.where(underflown, np.nan, limit) for limit in (lower, upper))
     # An additive model's raw curve can itself exceed one.
     capped = is_probability & (estimate <= 1)
     return np.maximum(lower, 0.0), np.where(capped, np.minimum(upper, 1.0), upper)
@@ -54,4 +59,4 @@ def limits(
 
 def standard_errors(loadings: Array, cov: Array) -> Array:
     """√(a' V a) for each row a of ``loadings``."""
-    return np.sqrt(np.maximum(((loadings @ cov) * loadings).sum(axis=1), 0.0))
+    return np.sqrt(combination_variance(loadings, cov))

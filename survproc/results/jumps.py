@@ -88,6 +88,7 @@ class OmittedJumps(Errors):
 
 def brownian_paths(variances: Array) -> Array:
     """`Errors.paths` for a process with independent increments and these variances."""
+    # The variances are running sums of squares, so they never fall.
     steps = np.sqrt(np.maximum(np.diff(variances, prepend=0.0), 0.0))
     return np.triu(np.tile(steps[:, None], len(steps)))
 

@@ -66,6 +66,7 @@ class LikelihoodRegression(Regression):
             index=[fit.formula for fit in fits],
             columns=["parameters", "llf", "aic"],
         )
+        # The larger model fits at least as well, but for rounding or a search that has warned.
         statistic = max(2 * (fits[1].llf - fits[0].llf), 0.0)
         return chi_squared_test("Likelihood-ratio test", statistic, df, table)
 

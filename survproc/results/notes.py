@@ -50,3 +50,13 @@ def infinite_note(names: Sequence[str] | Array) -> str | None:
         f"{', '.join(names)}: the estimate is infinite, as the fit keeps improving (separation). Its "
         "value, standard error and Wald test mean nothing. Merge sparse levels or drop the term."
     )
+
+
+def empty_sandwich_note(names: Sequence[str] | Array, is_empty: Array) -> str | None:
+    if not is_empty.any():
+        return None
+    return (
+        f"{marked_names(names, is_empty)}: the robust variance is zero, as the residuals cancel "
+        "within every cluster, so its interval and test mean nothing. It needs several clusters "
+        "that differ. If the rows are independent, pass robust=False."
+    )

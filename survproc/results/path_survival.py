@@ -69,6 +69,7 @@ class DeltaMethodSurvival(CurveFunction):
 
     def _hazard(self, times: Array) -> tuple[Array, Array]:
         totals = self.stretches.total(self.with_loadings, times)
+        # H adds up differences of a rising function, so it is negative only by rounding.
         return np.maximum(totals[..., 0], 0.0), totals[..., 1:]
 
     def values(self, times: Array) -> tuple[Array, ...]:

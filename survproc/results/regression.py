@@ -137,8 +137,11 @@ class Regression(Fit):
         (3, 1)
         """
         matrix, null = self._constraints(hypotheses)
+        cov = self._estimates.cov
+        # With few clusters, a contrast can lie where the sandwich has nothing but rounding noise.
+        testable = matrix * (standard_errors(matrix, cov) > 0)[:, None]
         statistic, df = quadratic_form(
-            matrix @ self._estimates.params - null, matrix @ self._estimates.cov @ matrix.T
+            matrix @ self._estimates.params - null, testable @ cov @ testable.T
         )
         return chi_squared_test("Wald test", statistic, df, self._contrast_table(matrix, null))
 

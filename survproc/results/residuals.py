@@ -23,7 +23,9 @@ def _of_counts(kind: str, observed: Array, expected: Array) -> Array:
     if kind == "martingale":
         return observed - expected
     # The signed root of the Poisson deviance, 2 (O log(O/E) − O + E).
+    # An additive model can expect less than nothing, which counts as nothing.
     deviance = 2 * special.kl_div(observed, np.maximum(expected, 0.0))
+    # The deviance is negative only by rounding, where O = E.
     return np.sign(observed - expected) * np.sqrt(np.maximum(deviance, 0.0))
 
 

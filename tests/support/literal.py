@@ -1,6 +1,7 @@
 """Slow, literal versions of the definitions, to check the fast ones against."""
 
 import itertools
+from fractions import Fraction
 
 import numpy as np
 
@@ -51,3 +52,41 @@ def ages(data, eta):
     length = data["stop"] - data.groupby("id")["stop"].shift(fill_value=0)
     stop = (length * np.exp(-eta)).groupby(data["id"]).cumsum()
     return (stop - (data["stop"] - data["start"]) * np.exp(-eta)).to_numpy(), stop.to_numpy()
+
+
+def _solve_exactly(matrix, right):
+    """Gauss–Jordan elimination of a Gram matrix of fractions; None if it is singular."""
+    rows = np.hstack([matrix, right])
+    for j in range(len(rows)):
+        if rows[j, j] == 0:
+            return None
+        pivot_row = rows[j] / rows[j, j]
+        rows = rows - np.outer(rows[:, j], pivot_row)
+        rows[j] = pivot_row
+    return rows[:, len(rows) :]
+
+
+def aalen(sets, x, weights=None, cluster=None):
+    """Times, cumulative coefficients and sandwich errors, with each risk set in exact fractions.
+
+    With a column of ones for x, this is the Nelson–Aalen estimate.
+    """
+    exact = np.vectorize(Fraction, otypes=[object])
+    weights = exact(np.ones(len(x)) if weights is None else np.asarray(weights, dtype=float))
+    cluster = np.arange(len(x)) if cluster is None else np.asarray(cluster)
+    x = exact(np.asarray(x, dtype=float))
+    influence = np.zeros((cluster.max() + 1, x.shape[1]))
+    times, steps, errors = [], [], []
+    for time, at_risk, dead in sets:
+        weighted = x[at_risk].T * weights[at_risk]
+        gain = _solve_exactly(weighted @ x[at_risk], weighted)  # (X'WX)⁻¹X'W
+        if gain is None:
+            continue
+        events = np.isin(at_risk, dead).astype(int).astype(object)
+        step = gain @ events
+        residuals = events - x[at_risk] @ step
+        np.add.at(influence, cluster[at_risk], (gain * residuals).T.astype(float))
+        times.append(time)
+        steps.append(step.astype(float))
+        errors.append(np.linalg.norm(influence, axis=0))
+    return np.array(times), np.cumsum(steps, axis=0), np.array(errors)

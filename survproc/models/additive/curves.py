@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from survproc.engine.arrays import Array, running_count
+from survproc.engine.rounding import row_lengths, without_noise
 from survproc.engine.segments import Segments
 from survproc.models.additive.increments import Increments
 from survproc.models.additive.variances import EventVariances, Variances
@@ -49,10 +50,8 @@ class CoefficientJumps(_AdditiveErrors):
         return [self.increments.form(direction) for direction in self.directions]
 
     def estimate(self) -> Array:
-        steps = self.increments.steps
-        return np.ravel(
-            [self.increments.accumulate(np.einsum("kj,kj->k", form, steps)) for form in self._forms]
-        )
+        increments = self.increments
+        return np.ravel([increments.accumulate(increments.terms(form)) for form in self._forms])
 
     def se(self) -> Array:
         return np.sqrt(self.variances.running(self._forms)[:, self.increments.event_slots]).ravel()
@@ -115,6 +114,7 @@ class PredictedSteps(_AdditiveErrors, PredictedHazard):
     @cached_property
     def hazard(self) -> Array:
         strata, at = np.divmod(self.layout.slot, len(self.increments.event_slots))
+        p = self.increments.columns.p
         jumps = np.zeros(len(at))
         for stratum in np.flatnonzero(np.bincount(strata)):
             steps = np.diff(self.increments.cumulative_in(int(stratum)), axis=0, prepend=0.0)
@@ -122,9 +122,9 @@ class PredictedSteps(_AdditiveErrors, PredictedHazard):
             rows = self.layout.row[own]
             when = at[own]
             # u'dB, a column at a time, which needs no points × columns array
-            jumps[own] = sum(
-                u[rows] * step[when] for u, step in zip(self.u.T, steps.T, strict=True)
-            )
+            raw = sum(u[rows] * step[when] for u, step in zip(self.u.T, steps.T, strict=True))
+            gross = row_lengths(self.u[:, :p])[rows] * row_lengths(steps[:, :p])[when]
+            jumps[own] = without_noise(raw, gross)
         return self.layout.accumulate(jumps)
 
     def cumulative(self) -> tuple[Array, Array]:

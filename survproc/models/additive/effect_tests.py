@@ -33,7 +33,7 @@ class WeightedEffect:
     @cached_property
     def _process(self) -> Array:
         """``∫ K dB``"""
-        return np.cumsum((self._form * self.variances.increments.steps).sum(axis=1))
+        return np.cumsum(self.variances.increments.terms(self._form))
 
     @cached_property
     def _clock(self) -> Array:

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from survproc.engine.arrays import Array, ratio, running_count, scatter
+from survproc.engine.rounding import row_lengths, without_noise
 from survproc.engine.segments import Segments
 from survproc.models.additive.design import Columns
 from survproc.results.timeline import Timeline
@@ -50,13 +51,21 @@ class Increments:
         absent = np.any(~self.present[:, own_strata], axis=1, keepdims=True)
         return form * ~absent if absent.any() else form
 
+    def terms(self, form: Array) -> Array:
+        """What each slot adds to a linear form. In a group with no events that is exactly zero."""
+        p = self.columns.p
+        gross = row_lengths(form[:, :p]) * row_lengths(self.steps[:, :p])
+        return without_noise(np.einsum("kj,kj->k", form, self.steps), gross)
+
     def through_gamma(self, form: Array) -> Array:
         """How each slot's term of a linear form moves with γ, directly and through dB."""
         p = self.columns.p
         direct = form[:, p : p + self.columns.q]
         # dB = (X'X)⁻¹X'dN − shared γ dt
         indirect = np.einsum("kp,kpq->kq", form[:, :p], self.shared)
-        return (direct - indirect) * self.elapsed[:, None]
+        # The columns are standardised, so an entry of `shared` errs by eps or more.
+        gross = np.abs(direct) + row_lengths(form[:, :p])[:, None] if direct.size else 0.0
+        return without_noise(direct - indirect, gross) * self.elapsed[:, None]
 
     @cached_property
     def _next_event(self) -> Array:

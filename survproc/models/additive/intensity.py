@@ -6,6 +6,7 @@ import numpy as np
 
 from survproc.engine.arrays import Array, ratio, scatter
 from survproc.engine.risksets import tied_draws
+from survproc.engine.rounding import without_noise
 from survproc.models.additive.increments import Increments
 from survproc.models.additive.rows import FittedRows
 from survproc.results.intensity import Linearisation
@@ -56,14 +57,15 @@ class AdditiveIntensity:
         explained = np.einsum(
             "ep,epj->ej", self.rows.gain, self._sums(a)[risk.event_slots, : columns.p]
         )
-        residuals = a[risk.event_rows] - explained
+        residuals = without_noise(a[risk.event_rows] - explained, np.abs(a).max(axis=0))
         squares = scatter(risk.event_slots, risk.size, weights[risk.event_rows], residuals**2)
 
         at_risk = risk.sum(weights)
         events = risk.sum_events(weights)
         for_ties = ratio(tied_draws(at_risk, events), events)
         # Least-squares residuals are short of their variance by the factor (n − p) / n.
-        for_fitting = ratio(at_risk, np.maximum(at_risk - columns.p, 0.0))
+        spare = without_noise(at_risk - columns.p, at_risk)
+        for_fitting = ratio(at_risk, np.maximum(spare, 0.0))
         return (squares * (for_ties * for_fitting)[:, None])[self._increments.event_slots]
 
     def retained(self, sizes: Array) -> float:
@@ -74,6 +76,7 @@ class AdditiveIntensity:
         mean_share = ratio(
             risk.sum(pieces.weights * sizes[pieces.row]), risk.sum(pieces.weights) ** 2
         )
+        # A mean leverage passes one only at slots that lack rank, where no event is counted.
         left = np.maximum(1 - self._increments.columns.p * mean_share, 0.0)
         return float(events @ left**2 / (events @ left)) if events @ left > 0 else 1.0
 

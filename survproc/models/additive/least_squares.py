@@ -16,6 +16,7 @@ import numpy as np
 from survproc.engine.arrays import Array, scatter
 from survproc.engine.grams import sweep
 from survproc.engine.linalg import independent_columns, positive_inverse
+from survproc.engine.rounding import NOISE, row_lengths, without_noise
 from survproc.engine.times import sort_with_order
 from survproc.errors import DataError
 from survproc.models.additive.design import Columns
@@ -86,7 +87,10 @@ def solve(
     gamma_inverse[kept] = positive_inverse(leftover[:q, :q][kept])
     unexplained = seen[:, p : p + q] - np.einsum("ep,epq->eq", seen[:, :p], shared[slots, :, :q])
     gamma_gain = np.empty((len(slots), q))
-    gamma_gain[order] = unexplained * used[slots, None] @ gamma_inverse
+    gamma_gain[order] = without_noise(
+        unexplained * used[slots, None] @ gamma_inverse,
+        np.outer(row_lengths(seen[:, : p + q]), row_lengths(gamma_inverse)),
+    )
     gamma = events.weight @ gamma_gain - gamma_inverse @ leftover[:q, q:].sum(axis=1)
 
     # dB = (X'X)⁻¹X'(dN − Z γ dt − offset dt)
@@ -133,8 +137,9 @@ def sweep_with_strata(matrices: Array, columns: Columns) -> Array:
     if columns.n_strata == 1:
         return sweep(matrices, columns.p)
     own = np.arange(columns.n_strata)
-    empty = matrices[own, own] <= 1e-12 * matrices[own, own].sum(axis=0)
-    matrices[own, own] += empty
+    at_risk = matrices[own, own].sum(axis=0)
+    empty = matrices[own, own] <= NOISE * at_risk
+    matrices[own, own] += empty * at_risk
     regular = sweep(matrices, columns.p) & ~empty.all(axis=0)
     matrices[own] *= ~empty[:, None]
     return regular

@@ -9,6 +9,7 @@ from survproc.data.sample import Sample
 from survproc.engine.arrays import Array
 from survproc.engine.grams import gram_blocks
 from survproc.engine.risksets import RiskSets
+from survproc.engine.rounding import row_lengths, without_noise
 from survproc.engine.row_paths import RowPaths
 from survproc.engine.segments import Segments
 from survproc.models.additive.design import Columns, Pieces
@@ -126,7 +127,11 @@ class FittedRows:
         scores = self.pieces.u[:, p : p + q] * (self.counted - self.expected)[:, None]
         for j in range(q):
             scores[:, j] -= self.along_residuals(increments.shared[..., j])
-        return scores * self.pieces.precision[:, None] @ increments.gamma_inverse
+        # The columns are standardised, so an event has a score near one before it cancels.
+        influence = without_noise(
+            scores @ increments.gamma_inverse, row_lengths(increments.gamma_inverse)
+        )
+        return influence * self.pieces.precision[:, None]
 
     def martingale_paths(self) -> RowPaths:
         """Each piece's M(t)."""

@@ -13,7 +13,14 @@ from typing import Self
 import numpy as np
 
 from survproc.engine.arrays import Array, blocks, ratio, scatter
-from survproc.engine.clustered import vector_sandwich
+from survproc.engine.clustered import ClusterInfluences
+from survproc.engine.rounding import (
+    combination_variance,
+    row_lengths,
+    squares_without_noise,
+    variance_without_noise,
+    without_noise,
+)
 from survproc.engine.sandwich import meat
 from survproc.engine.times import dense_ranks
 from survproc.errors import DataError
@@ -84,11 +91,15 @@ class EventVariances(Variances):
         """c'gain: what each source adds to a form through dB."""
         of_x = form[:, : self.increments.columns.p]
         is_constant = of_x.strides[0] == 0
-        return (
-            self.gain @ of_x[0]
-            if is_constant
-            else np.einsum("ep,ep->e", of_x[self.slot], self.gain)
-        )
+        if is_constant:
+            return without_noise(self.gain @ of_x[0], self._gain_length * np.linalg.norm(of_x[0]))
+        at_events = of_x[self.slot]
+        direct = np.einsum("ep,ep->e", at_events, self.gain)
+        return without_noise(direct, self._gain_length * row_lengths(at_events))
+
+    @cached_property
+    def _gain_length(self) -> Array:
+        return row_lengths(self.gain)
 
     def influence(self, form: Array) -> Array:
         return self._direct(form) + self.gamma_gain @ self.increments.through_gamma(form).sum(
@@ -110,9 +121,9 @@ class EventVariances(Variances):
             return own
         trend = np.cumsum(self.increments.through_gamma(form), axis=0)
         cross = np.cumsum(scatter(self.slot, size, direct, self.gamma_gain), axis=0)
-        return np.maximum(
-            own + ((2 * cross + trend @ self.gamma_covariance()) * trend).sum(axis=1), 0.0
-        )
+        through_gamma = ((trend @ self.gamma_covariance()) * trend).sum(axis=1)
+        variance = own + 2 * (cross * trend).sum(axis=1) + through_gamma
+        return variance_without_noise(variance, own + np.abs(through_gamma))
 
     def running(self, forms: list[Array]) -> Array:
         return np.array([self._variance(form) for form in forms])
@@ -158,6 +169,7 @@ class EventVariances(Variances):
 
 def factor_rows(matrices: Array) -> tuple[Array, Array]:
     """Rows r with Σ r r' equal to each of a stack of covariance matrices, and whose each row is."""
+    # A diagonal entry is below zero only if it is noise, and its row then comes out as noise too.
     sizes = np.sqrt(np.maximum(matrices.diagonal(axis1=1, axis2=2), 0.0))
     values, vectors = np.linalg.eigh(ratio(matrices, sizes[:, :, None] * sizes[:, None]))
     which, axis = np.nonzero(values > 1e-14)
@@ -191,32 +203,47 @@ class UnitVariances(Variances):
         """c'(X'WX)⁻¹ at each slot, so that a row's influence through dB is ∫ c'(X'WX)⁻¹ x dM."""
         return np.einsum("kp,kpj->kj", form[:, : self.increments.columns.p], self.rows.inverse)
 
+    def _ceiling(self, form: Array, solved: Array) -> Array:
+        """What residuals of size one would add to the variance at each slot: w c'(X'WX)⁻¹c."""
+        pieces = self.rows.pieces
+        mean_weight = np.mean(pieces.weights * pieces.precision)
+        return mean_weight * np.abs(np.einsum("kp,kp->k", solved, form[:, : solved.shape[1]]))
+
     def influence(self, form: Array) -> Array:
-        direct = self.rows.pieces.precision * self.rows.along_residuals(self._solved(form))
-        return self._by_unit(direct) + self._gamma_influence @ self.increments.through_gamma(
-            form
-        ).sum(axis=0)
+        solved = self._solved(form)
+        direct = self._by_unit(self.rows.pieces.precision * self.rows.along_residuals(solved))
+        is_real = squares_without_noise(direct @ direct, self._ceiling(form, solved).sum()) > 0
+        trend = self.increments.through_gamma(form).sum(axis=0)
+        return direct * is_real + self._gamma_influence @ trend
 
     def influence_paths(self, form: Array, slots: Array) -> Array:
-        trend = np.cumsum(self.increments.through_gamma(form), axis=0)[slots]
-        paths = self.rows.residual_paths(self._solved(form)[..., None])
-        direct = [
+        solved = self._solved(form)
+        paths = self.rows.residual_paths(solved[..., None])
+        by_row = [
             paths.at(rows, slots[None] + 1)[..., 0] for rows in blocks(len(self.units), len(slots))
         ]
-        return self._by_unit(np.vstack(direct)) + self._gamma_influence @ trend.T
+        direct = self._by_unit(np.vstack(by_row))
+        ceiling = np.cumsum(self._ceiling(form, solved))[slots]
+        is_real = squares_without_noise(np.square(direct).sum(axis=0), ceiling) > 0
+        trend = np.cumsum(self.increments.through_gamma(form), axis=0)[slots]
+        return direct * is_real + self._gamma_influence @ trend.T
 
     def _variance(self, form: Array) -> Array:
-        paths = self.rows.residual_paths(self._solved(form)[..., None])
-        weights = self.rows.pieces.weights[:, None]
-        return vector_sandwich(
-            self.rows.risk,
-            self.units,
-            jump=(paths.jump * weights)[:, 0],
-            load=paths.loads * weights,
-            drift=np.cumsum(paths.increments[..., 0], axis=0),
+        rows = self.rows
+        solved = self._solved(form)
+        return ClusterInfluences(
+            risk=replace(rows.risk, event=rows.counted),
+            cluster=self.units,
+            weights=rows.pieces.weights * rows.pieces.precision,
+            x=rows.x,
+            u=rows.pieces.u,
+            gain=solved,
+            steps=self.increments.steps,
+            inverse_diagonal=rows.inverse.diagonal(axis1=1, axis2=2),
+            ceiling=self._ceiling(form, solved),
             fixed=self._gamma_influence,
             trend=np.cumsum(self.increments.through_gamma(form), axis=0),
-        )
+        ).variance()
 
     def running(self, forms: list[Array]) -> Array:
         return np.array([self._variance(form) for form in forms])
@@ -302,11 +329,11 @@ class PointwiseVariances(Variances):
         if self.covariances is None or not fixed_from_zero:
             raise self._refusal()
         u = u[_own_columns(columns, stratum)]
-        variance[increments.event_slots] = u @ self.covariances[stratum] @ u
+        variance[increments.event_slots] = combination_variance(u, self.covariances[stratum])
         variance[active[-1] :] = variance[
             increments.event_slots[increments.event_slots >= active[-1]][0]
         ]
-        return np.maximum(variance, 0.0)
+        return variance
 
     def running(self, forms: list[Array]) -> Array:
         return np.array([self._variance(form) for form in forms])

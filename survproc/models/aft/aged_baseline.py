@@ -58,6 +58,7 @@ def jump_errors(aged: AgedRiskSets, robust: bool) -> Array:
     # is lifted above those before it, which lets one pass serve them all.
     lifted = total + strata.owner * 2 * total.max()
     total += np.maximum.accumulate(lifted) - lifted
+    # A running maximum falls only by the rounding of that lift.
     return np.sqrt(np.maximum(total - strata.previous(total, 0.0), 0.0))
 
 

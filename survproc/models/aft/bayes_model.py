@@ -58,6 +58,7 @@ class PosteriorSurvival(CurveFunction):
         """Shape (curves, times, draws)."""
         hazard = self.design.hazard_function(self.draws, law_of_draws(self.family, self.draws))
         total = self.stretches.total(lambda rows, at: np.minimum(hazard(rows, at), 1e100), times)
+        # A sum of hazards is negative only by rounding.
         return np.exp(-np.maximum(total, 0.0))
 
     def _by_blocks(self, times: Array) -> Iterator[tuple[slice, Array]]:

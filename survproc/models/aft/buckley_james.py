@@ -54,6 +54,7 @@ class _Update:
         self.y = y
         self.event = event
         self.weights = weights
+        # The columns are standardised and independent, so only weights near zero can cost rank.
         self.inverse = np.linalg.pinv(np.array([(x.T * w) @ x for w in weights]), hermitian=True)
 
     def __call__(self, beta: Array, which: Array | slice = slice(None)) -> Array:

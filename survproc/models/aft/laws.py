@@ -84,6 +84,7 @@ class Law:
         # There the two logs cancel, and two terms of the expansion of Mills's ratio are exact:
         # h = (log f)''/(log f)' − (log f)'
         density = self.density_terms(z)
+        # The ratio is NaN only where the slope is infinite, and then it does not count.
         expansion = np.log(np.nan_to_num(density.curvature / density.slope) - density.slope)
         return np.where(far, expansion, density.value - logsf)
 
@@ -93,6 +94,7 @@ class Law:
 
         def integrand(v: Array, z: Array, growth: Array, unit: Array) -> Array:
             value = np.exp(self.logsf(z + unit * v) - self.logsf(z) + growth * unit * v)
+            # Not finite only so far out that the integrand has long been zero.
             return np.nan_to_num(value, posinf=0.0)
 
         # Far in the tail, further life is short: about one over the hazard.

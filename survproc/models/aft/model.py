@@ -27,7 +27,7 @@ from survproc.models.aft.paths import ParametricSurvival
 from survproc.results.capabilities import MaximumLikelihood, PartitionCounts
 from survproc.results.contract import MARTINGALE_RESIDUALS, RowValues, model_record
 from survproc.results.curve_set import CurveSet
-from survproc.results.estimates import Estimates, Specification
+from survproc.results.estimates import Estimates, Specification, mean_weight
 from survproc.results.intensity import Intensity
 from survproc.results.intervals import normal_quantile
 from survproc.results.path_survival import Stretches, survival_curves
@@ -101,6 +101,7 @@ class AFTModel(DistributionModel, MaximumLikelihood, PartitionCounts):
             to_original=scaled.to_original,
             origin=scaled.origin,
             score_products=products,
+            weight=mean_weight(source),
             trouble=trouble(scaled, maximum),
         )
         cov = positive_inverse(maximum.information)

@@ -154,4 +154,4 @@ class Posterior:
         wanted = [prior.ppf(rng.uniform(0.2, 0.8, len(walkers))) for prior in self.priors.values()]
         gap = np.array(wanted).T - self.scaled.original(walkers)[:, positions]
         a = self.scaled.to_original[positions]
-        return gap @ np.linalg.pinv(a @ cov @ a.T) @ a @ cov  # Δθ = ΣA' (AΣA')⁻¹ gap
+        return gap @ positive_inverse(a @ cov @ a.T) @ a @ cov  # Δθ = ΣA' (AΣA')⁻¹ gap

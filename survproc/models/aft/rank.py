@@ -104,6 +104,7 @@ def _log_logistic_fit(equations: RankEquations) -> tuple[Array, Array, Array]:
     beta = spread * found.params[slopes]
     cov = spread**2 * positive_inverse(found.information)[slopes, slopes]
     if not found.converged:
+        # Only a start for the search. What is infinite is reported.
         beta = np.clip(np.nan_to_num(beta), -30 * spread, 30 * spread)
         cov = np.eye(len(beta)) * spread**2 / sample.event_weight
     return beta, cov, found.moving[slopes] & (not found.moving[-1])

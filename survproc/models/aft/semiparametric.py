@@ -122,6 +122,7 @@ class SemiparametricModel(AcceleratedModel):
         if len(beta) == 0:
             return self._equations.x
         slope = secant_slope(lambda at: self._equations.at(at).score, beta, self._check_steps)
+        # β is standardised, so the threshold of pinv does not depend on units.
         return -self._aged.row_scores() @ np.linalg.pinv(slope).T
 
     def influences(self) -> Intensity:

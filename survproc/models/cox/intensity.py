@@ -18,6 +18,7 @@ import numpy as np
 
 from survproc.engine.arrays import Array, ratio, scatter
 from survproc.engine.risksets import tied_draws
+from survproc.engine.rounding import variance_without_noise
 from survproc.engine.row_paths import RowPaths
 from survproc.engine.times import dense_ranks
 from survproc.models.cox.likelihood import RiskSetMoments
@@ -73,10 +74,11 @@ class ProportionalIntensity:
         if self.inverse.size or len(model.slots.tied) or model.offset.any():
             return None
         # The hypergeometric variance: d (n − d) / (n − 1) times that of a in the risk set.
-        variance = self.moments.of_columns(a * a).steps.mean
-        variance -= self.moments.of_columns(a).steps.mean ** 2
+        mean_square = self.moments.of_columns(a * a).steps.mean
+        mean = self.moments.of_columns(a).steps.mean
+        variance = variance_without_noise(mean_square - mean**2, np.square(a).mean(axis=0))
         draws = tied_draws(self.moments.steps.total, model.slots.events)
-        return self._pool_strata(np.maximum(variance, 0.0) * draws[:, None])
+        return self._pool_strata(variance * draws[:, None])
 
     def retained(self, sizes: Array) -> float:
         risk = self.moments.model.risk
@@ -86,6 +88,7 @@ class ProportionalIntensity:
         # An event falls on each independent copy of a row with the chance π = size × r / S.
         copy_score = sizes * rows.risk_score
         s2 = ratio(risk.sum(rows.weighted * copy_score), total**2)  # Σ π²
+        # Any chances obey these bounds, so they bind only where a power of r has overflowed.
         s2 = s2.clip(0, 1)
         s3 = ratio(risk.sum(rows.weighted * copy_score**2), total**3)  # Σ π³
         s3 = s3.clip(s2**2, s2**1.5)

@@ -33,7 +33,7 @@ from survproc.models.cox.specification import CoxSpecification
 from survproc.results.capabilities import Drift, DriftTest, MaximumLikelihood, PartitionCounts
 from survproc.results.contract import MARTINGALE_RESIDUALS, Model, RowValues, model_record
 from survproc.results.curve_set import CurveSet
-from survproc.results.estimates import Estimates
+from survproc.results.estimates import Estimates, mean_weight
 from survproc.results.intensity import Intensity, RowHazard
 from survproc.results.predicted import Placement, predicted_curves
 from survproc.results.timeline import Timeline
@@ -105,6 +105,7 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
             estimable=scaling.estimable,
             to_original=scaling.to_original,
             score_products=products,
+            weight=mean_weight(source),
         )
         return cls(
             source=source,
@@ -264,7 +265,8 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
             coefficient_cov=inverse,
             score=score,
             covariance=square - cross @ adjustment,  # I_θθ − I_θβ I_ββ⁻¹ I_βθ
-            gross=np.diag(square),
+            # `square` is itself a difference, and is noise if x varies only where g is zero.
+            gross=np.maximum(np.diag(square), 1e-3 * np.diag(gross_square)),
             row_scores=lambda: self._moments.scores(g) - self._moments.scores() @ adjustment,
         )
 
@@ -308,6 +310,7 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
         hazard = baseline(strata[:, None], times)[position]
         if np.isfinite(given).any():
             hazard -= baseline(rows.stratum, given)[:, None]
+            # Negative only before `given`, where survival is one.
             np.maximum(hazard, 0.0, out=hazard)
         hazard *= -self._relative_risk(rows)[:, None]
         return np.exp(hazard, out=hazard)

@@ -1,5 +1,6 @@
 """A fitted Cox model, as users see it."""
 
+import numpy as np
 import pandas as pd
 
 from survproc.engine.linalg import quadratic_form
@@ -7,6 +8,7 @@ from survproc.errors import DataError, check_choice
 from survproc.models.cox.model import CoxModel
 from survproc.results.base import result
 from survproc.results.curves import Curves, as_curves
+from survproc.results.estimates import mean_weight
 from survproc.results.hypothesis import chi_squared_table
 from survproc.results.standard_fit import StandardLikelihoodFit
 from survproc.results.summary import Summary
@@ -67,7 +69,9 @@ class CoxFit(StandardLikelihoodFit, presents=CoxModel):
             "score": quadratic_form(null.score, null.information),
         }
         if self._model.null_meat is not None:
-            tests["robust score"] = quadratic_form(null.score, self._model.null_meat)
+            # Where every unit's score is zero, both U and its variance are rounding noise.
+            usual = np.diag(null.information) * mean_weight(self._model.source)
+            tests["robust score"] = quadratic_form(null.score, self._model.null_meat, usual)
         return chi_squared_table(tests)
 
     def hazard_ratios(self, *, alpha: float | None = None) -> pd.DataFrame:

@@ -42,6 +42,7 @@ def actuarial_table(
     density = survival * q / width
     density_se = density * np.sqrt(greenwood + ratio(1 - q, events))
     hazard = q / (1 - q / 2) / width
+    # hazard × width / 2 = q / (2 − q) is at most one, so the clamp removes only rounding.
     hazard_se = hazard * np.sqrt(ratio(np.maximum(1 - (hazard * width / 2) ** 2, 0.0), events))
     return pd.DataFrame(
         {

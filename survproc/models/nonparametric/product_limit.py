@@ -15,6 +15,7 @@ from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, ratio, scatter
 from survproc.engine.clustered import cumulative_sandwich
 from survproc.engine.risksets import RiskSets
+from survproc.engine.rounding import without_noise
 from survproc.engine.row_paths import RowPaths
 from survproc.engine.segments import Segments
 from survproc.errors import DataError, check_choice
@@ -30,7 +31,8 @@ from survproc.results.contract import ImpliedModel, Model
 from survproc.results.curve_set import CurveSet
 from survproc.results.estimates import Specification
 from survproc.results.intervals import CONF_TYPES
-from survproc.results.jumps import Errors, IndependentJumps
+from survproc.results.jumps import Errors, IndependentJumps, row_norms
+from survproc.results.notes import empty_sandwich_note, report
 from survproc.storage.sources import read_saved_sample, source_state
 from survproc.storage.state import Fields, State
 
@@ -76,9 +78,14 @@ class ClusteredJumps(Errors):
 
     def loadings(self, coefficients: Array) -> sparse.csr_array:
         gain = coefficients * self.gain
-        influence = self.risk.at_events(gain) - self.risk.integrate(gain * self.hazard)
+        observed = self.weights * self.risk.at_events(gain)
+        expected = self.weights * self.risk.integrate(gain * self.hazard)
         shape = len(self.points), self.cluster.max() + 1
-        return sparse.csr_array((self.weights * influence, (self.curve, self.cluster)), shape)
+        loadings = sparse.csr_array((observed - expected, (self.curve, self.cluster)), shape)
+        # In a curve of one cluster, or of clusters that are alike, the two cancel.
+        gross = scatter(self.curve, len(self.points), np.abs(observed))
+        is_real = without_noise(row_norms(loadings), gross) != 0
+        return sparse.diags_array(1.0 * is_real).tocsr() @ loadings
 
     def paths(self, curve: int, points: Array) -> Array:
         jump = self.risk.at_events(self.gain)[:, None]
@@ -162,6 +169,16 @@ def _kaplan_meier(table: RiskTable) -> Array:
     return survival * (table.points.cumsum(wiped_out) == 0) if wiped_out.any() else survival
 
 
+def _count_units(risk: RiskSets, unit: Array) -> Array:
+    """The number of independent units at risk in each curve, counted as far as two."""
+    rows = np.flatnonzero(risk.last > risk.first)
+    curve = risk.strata.owner[risk.first[rows]]
+    some_unit = np.full(len(risk.strata), -1)
+    some_unit[curve] = unit[rows]
+    has_others = np.bincount(curve, unit[rows] != some_unit[curve], len(some_unit)) > 0
+    return (some_unit >= 0).astype(int) + has_others
+
+
 def estimate_curves(source: Sample | Partitions, specification: CurveSpecification) -> CurveSet:
     title, quantity = _NAMES[specification.estimator]
     source.refuse_offset(f"the {title}")
@@ -180,22 +197,26 @@ def estimate_curves(source: Sample | Partitions, specification: CurveSpecificati
     # An event adds 1/n to the cumulative hazard, and 1/(n − d) to −log S.
     gain = ratio(1.0, table.survivors if is_survival else table.exposed)
     errors: Errors | None = None
+    facts = source.facts(specification.robust)
     if not specification.robust:
         # Greenwood's var(log S) = Σ d / (n (n − d)), or Aalen's var(H) = Σ d / n²
         errors = IndependentJumps(table.points, gain * hazard)
         variance = table.points.cumsum(errors.variance)
-    elif isinstance(source, Sample):
-        errors = ClusteredJumps(risk, source.weights, curve, source.unit_codes, gain, hazard)
-        variance = cumulative_sandwich(risk, source.weights, errors.cluster, gain, hazard)
     else:
-        variance = source.total(
-            lambda part: cumulative_sandwich(
-                place(part), part.weights, part.unit_codes, gain, hazard
-            ),
-            "units",
-        )
 
-    facts = source.facts(specification.robust)
+        def share(rows: Sample, ranges: RiskSets) -> tuple[Array, Array]:
+            variance = cumulative_sandwich(ranges, rows.weights, rows.unit_codes, gain, hazard)
+            return variance, _count_units(ranges, rows.unit_codes)
+
+        if isinstance(source, Sample):
+            errors = ClusteredJumps(risk, source.weights, curve, source.unit_codes, gain, hazard)
+            variance, units = share(source, risk)
+        else:
+            variance, units = source.total(lambda part: share(part, place(part)), "units")
+        # Where nobody ever outlives an event, it is not for want of clusters that nothing varies.
+        outlived = scatter(table.points.owner, len(units), table.events * table.survivors) > 0
+        facts += report(empty_sandwich_note(table.labels, outlived & (units == 1)))
+
     if is_survival:
         estimate = _kaplan_meier(table)
         se = np.where(estimate > 0, estimate * np.sqrt(variance), np.nan)

@@ -22,13 +22,14 @@ from scipy import linalg, sparse
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, ratio, running_count, scatter
 from survproc.engine.linalg import matrix_root, positive_inverse
+from survproc.engine.rounding import covariance_without_noise
 from survproc.engine.sandwich import sandwich
 from survproc.engine.segments import Segments
 from survproc.errors import DataError
 from survproc.models.nonparametric.counts import curve_groups
 from survproc.results.curve_set import CurveSet
 from survproc.results.jumps import Errors
-from survproc.results.notes import report
+from survproc.results.notes import empty_sandwich_note, report
 from survproc.storage.state import Fields, State
 
 _TOLERANCE = 1e-10
@@ -114,6 +115,7 @@ def maximise_masses(support: Support, weights: Array) -> tuple[Array, float]:
         if gap < _TOLERANCE:
             break
         # EM: pⱼ ← pⱼ ∂ℓ/∂pⱼ
+        # The gradient is a sum of positive terms, which only rounding can take below zero.
         cdf = running_count(np.diff(cdf) * np.maximum(gradient, 0.0))
         cdf /= cdf[-1]
         cdf = _convex_minorant_step(support, weights, cdf)
@@ -132,7 +134,8 @@ def _covariance(support: Support, weights: Array, cdf: Array, sample_units: Arra
     cov = positive_inverse((scores.T @ weighted).toarray())
     if sample_units is not None:
         totals = sparse.csr_array((np.ones(len(rows)), (sample_units, rows))) @ weighted
-        cov = sandwich(cov, (totals.T @ totals).toarray())
+        usual = weights.mean() * np.diag(cov)
+        cov = covariance_without_noise(sandwich(cov, (totals.T @ totals).toarray()), usual)
     return np.pad(cov, (0, 1))
 
 
@@ -222,6 +225,9 @@ def turnbull_curves(sample: Sample, conf_type: str, alpha: float, robust: bool =
     if len(covariances) == len(curves):
         root = linalg.block_diag(*map(matrix_root, covariances))
         se = np.where(survival > 0, np.linalg.norm(root, axis=1), np.nan)
+        vanishes = np.bincount(points.owner, se > 0, len(points)) == 0
+        has_errors = np.bincount(points.owner, survival > 0, len(points)) > 0
+        facts += report(empty_sandwich_note(labels, vanishes & has_errors))
         errors = CorrelatedJumps(points, ratio(root, survival[:, None]))
     else:
         se = np.full(len(time), np.nan)
