@@ -46,6 +46,8 @@ quantiles <- function(fits, predicted = FALSE) {
   put("quantile limits", c(part("lower"), part("upper")))
   crossing <- function(name) sapply(fits, function(fit)
     first_crossing(fit$time, ifelse(fit$surv > 1e-12 | (predicted & fit$surv > 0), fit[[name]], NA), max(fit$time)))
+  if (any(unlist(lapply(fits, `[[`, "surv")) < 0)) instead("quantile", "Survival that rounds below 0",
+    sapply(fits, function(fit) first_crossing(fit$time, fit$surv, max(fit$time))))
   instead("quantile limits", "Limits of a quantile", c(crossing("lower"), crossing("upper")))
 }
 
@@ -80,6 +82,29 @@ curves <- function(case, d) {
   instead("restricted mean se", "Restricted mean", sapply(groups, jackknife, area))
 }
 
+# For where survdiff stops, at a singular variance or a single group.
+literal_logrank <- function(case, d) {
+  observed <- expected <- variance <- 0
+  for (rows in split(d, d$s * case$strata)) {
+    member <- outer(rows$g, sort(unique(d$g)), "==")
+    survival <- 1
+    for (t in sort(unique(rows$time[rows$event == 1]))) {
+      n <- sum(rows$time >= t)
+      share <- colSums(member * (rows$time >= t)) / n
+      events <- colSums(member * (rows$time == t) * rows$event)
+      weight <- survival^case$rho
+      observed <- observed + weight * events
+      expected <- expected + weight * sum(events) * share
+      draws <- sum(events) * (n - sum(events)) / max(n - 1, 1)
+      variance <- variance + weight^2 * draws * (diag(share, length(share)) - outer(share, share))
+      survival <- survival * (1 - sum(events) / n)
+    }
+  }
+  if (all(variance == 0)) stop("nothing to compare")
+  instead("statistic", "A variance that is only rounding", quadratic(observed - expected, variance))
+  instead("expected", "A variance that is only rounding", expected)
+}
+
 logrank <- function(case, d) {
   if (case$robust) {
     fit <- fit_with(coxph, case, d, "factor(g)", ties = "breslow", iter.max = 0, model = TRUE)
@@ -89,7 +114,8 @@ logrank <- function(case, d) {
             quadratic(colSums(scores), crossprod(scores), rep(1, ncol(scores))))
     return()
   }
-  test <- survdiff(formula_of(case, "g"), d, rho = case$rho)
+  test <- or_na(survdiff(formula_of(case, "g"), d, rho = case$rho))
+  if (!is.list(test)) return(literal_logrank(case, d))
   put("statistic", test$chisq)
   put("expected", rowSums(as.matrix(test$exp)))
 }
@@ -105,7 +131,7 @@ cox <- function(case, d) {
                   control = coxph.control(eps = 1e-11, iter.max = 100))
   beta <- coef(fit)
   naive <- if (is.null(fit$naive.var)) fit$var else fit$naive.var
-  put("finite", all(diag(naive) < 1e6))
+  put("finite", all(is.na(beta) | (diag(naive) > 0 & diag(naive) < 1e6)))
   put("loglik", fit$loglik)
   put("coefficients", beta)
   if (anyNA(beta) || !found$r$finite) return()
@@ -193,8 +219,12 @@ aft <- function(case, d) {
   put("dfbeta", resid(fit, "dfbeta"))
   on_log_scale <- !dist %in% c("gaussian", "logistic")
   put("standardized", ((if (on_log_scale) log(d$time) else d$time) - fit$linear.predictors) / fit$scale)
-  predicted <- function() predict(fit, d[1, ], type = "quantile", p = LEVELS, se.fit = TRUE)
-  put("prediction", unlist(predicted()))
+  predicted <- function() {
+    quantiles <- predict(fit, d[1, ], type = "quantile", p = LEVELS, se.fit = TRUE)
+    # A variance of zero can round below it.
+    c(quantiles$fit, replace(quantiles$se.fit, is.nan(quantiles$se.fit), 0))
+  }
+  put("prediction", predicted())
 
   scores <- sapply(seq_along(theta), function(j) {
     step <- 1e-6 * (seq_along(theta) == j)
@@ -207,10 +237,10 @@ aft <- function(case, d) {
     cause <- if (has_intervals) "Interval-censored dfbeta" else "Sandwich of a weighted AFT fit"
     fit$var <- crossprod(rowsum(dfbeta * d$w, d$unit))
     instead("robust variance", cause, fit$var)
-    instead("prediction", cause, unlist(predicted()))
+    instead("prediction", cause, predicted())
   }
   if (case$offset) instead("prediction", "AFT predictions with an offset",
-    if (on_log_scale) unlist(predicted()) * exp(d$o[1]) else unlist(predicted()) + rep(c(d$o[1], 0), each = 3))
+    if (on_log_scale) predicted() * exp(d$o[1]) else predicted() + rep(c(d$o[1], 0), each = 3))
 }
 
 # Least squares in each risk set of full rank. Each result has a column for each such time.
@@ -260,6 +290,8 @@ paths <- commandArgs(trailingOnly = TRUE)
 answers <- lapply(read_json(paths[1], simplifyVector = TRUE, simplifyDataFrame = FALSE), function(case) {
   d <- as.data.frame(lapply(case$data, as.numeric))
   d$unit <- if (case$cluster) d$c else seq_len(nrow(d))
+  # survfit stops at a Cox model with strata() of one level.
+  case$strata <- case$strata && length(unique(d$s)) > 1
   found <<- list(r = list(refused = 0), instead = list())
   tryCatch(suppressWarnings(get(case$analysis)(case, d)), error = function(e) put("refused", 1))
   found

@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from survproc.engine.arrays import Array, blocks, scatter
+from survproc.engine.arrays import Array, blocks, gram, ratio, scatter
 from survproc.engine.risksets import RiskSets
 from survproc.engine.rounding import squares_without_noise, variance_without_noise, without_noise
 from survproc.engine.sandwich import meat
@@ -26,11 +26,15 @@ from survproc.engine.segments import Segments
 from survproc.engine.times import dense_ranks
 
 # How many changes the running sums take at a time.
-_CHANGES_PER_BLOCK = 64
+_CHANGES_PER_BLOCK = 128
 # Up to this many rows × slots are worked out one by one.
 _LITERAL_CELLS = 1 << 15
 # A variance this many times smaller than its terms still has about nine digits.
 _MAX_CANCELLATION = 1e7
+# Columns whose correlations have no eigenvalue below this lose two digits at most.
+_WELL_SPREAD = 0.1
+# A leverage is at most one. Its terms are this large only in a nearly singular risk set.
+_NEARLY_SINGULAR = 1e3
 # After a fresh start, each stretch of slots is this many times as long as the last.
 _GROWTH = 8
 
@@ -79,15 +83,26 @@ def _least_trusted(gross: Array, ceiling: Array) -> Array:
     return np.where(gross > 10 * ceiling, gross / _MAX_CANCELLATION, -np.inf)
 
 
+def _on_slots(risk: RiskSets, slots: slice) -> RiskSets:
+    """The same rows, on some consecutive slots of one stratum alone."""
+    times = risk.times[slots]
+    first = np.clip(risk.first - slots.start, 0, len(times))
+    last = np.clip(risk.last - slots.start, 0, len(times))
+    event = risk.event & (last > first) & (risk.last <= slots.stop)
+    return RiskSets(times, Segments(np.array([0, len(times)])), first, last, event)
+
+
 def _on_principal_axes(left: Array, right: Array) -> tuple[Array, Array]:
-    """Two matrices with the same ``left @ right.T``, of which the first has orthogonal columns.
+    """Two matrices with the same ``left @ right.T``, of which the first is far from collinear.
 
     Correlated columns, such as a year and its square, then no longer cancel in that product.
     """
-    products = left.T @ left
+    products = gram(left, np.ones(len(left)))
     size = np.sqrt(np.diag(products))
     size[size == 0] = 1.0
-    _, axes = np.linalg.eigh(products / size / size[:, None])
+    spreads, axes = np.linalg.eigh(products / size / size[:, None])
+    if (spreads > _WELL_SPREAD).all():
+        return left, right
     return left @ (axes / size[:, None]), right @ (axes * size[:, None])
 
 
@@ -142,18 +157,13 @@ class ClusterInfluences:
 
     def _between(self, start: int, stop: int) -> "ClusterInfluences":
         """Some of the slots, with the rows that are at risk in them."""
-        risk = self.risk
-        if start == 0 and stop >= risk.size and len(risk.strata) == 1:
+        if start == 0 and stop >= self.risk.size:
             return self
         slots = slice(start, stop)
-        times = risk.times[slots]
-        first = np.clip(risk.first - start, 0, len(times))
-        last = np.clip(risk.last - start, 0, len(times))
-        rows = np.flatnonzero(last > first)
-        event = risk.event[rows] & (risk.last[rows] <= stop)
-        one_stratum = Segments(np.array([0, len(times)]))
+        risk = _on_slots(self.risk, slots)
+        rows = np.flatnonzero(risk.last > risk.first)
         return ClusterInfluences(
-            risk=RiskSets(times, one_stratum, first[rows], last[rows], event),
+            risk=risk.take(rows),
             cluster=self.cluster[rows],
             weights=self.weights[rows],
             x=self.x[rows],
@@ -180,7 +190,7 @@ class ClusterInfluences:
         """Each row's jump and load, and each slot's increment of the drift."""
         x, gain = _on_principal_axes(self.x, self.gain)
         u, steps = _on_principal_axes(self.u, self.steps)
-        x *= self.weights[:, None]
+        x = x * self.weights[:, None]
         jump = np.einsum("ip,ip->i", x, self.risk.at_events(gain))
         # x'gain u'steps is a sum over the pairs of a column of x and one of u.
         pairs = x.shape[1] * u.shape[1]
@@ -212,6 +222,12 @@ class ClusterInfluences:
             root = np.linalg.qr(np.delete(self.fixed, present, axis=0), mode="r")
             variance += np.square(root @ self.trend.T).sum(axis=0)
         return variance, scatter(present, len(self.fixed), by_cluster[:, -1])
+
+    def _least_above_residual_noise(self) -> Array:
+        """The smallest variance that the noise of a nearly singular slot's residuals does not spoil."""
+        gross_leverage = self.inverse_diagonal @ (self.weights @ self.x**2) / len(self.x)
+        noise = (np.finfo(float).eps * gross_leverage) ** 2 * self.ceiling
+        return np.where(gross_leverage > _NEARLY_SINGULAR, noise * _MAX_CANCELLATION**2, -np.inf)
 
     def _by_running_sums(self) -> Array:
         """The variance at the slots before the first at which the sums have lost their digits."""
@@ -245,7 +261,9 @@ class ClusterInfluences:
             turnover[low:high] += scatter(slot[part] - low, high - low, np.ones(len(moved)), moved)
         self.risk.strata.cumsum(turnover, overwrite=True)
         gross += np.einsum("kj,kj,kj->k", turnover, basis[:, :state_width], basis[:, :state_width])
-        least_trusted = _least_trusted(gross, np.cumsum(self.ceiling))
+        least_trusted = np.maximum(
+            _least_trusted(gross, np.cumsum(self.ceiling)), self._least_above_residual_noise()
+        )
 
         variance = np.empty(size)
         done = 0
@@ -253,18 +271,18 @@ class ClusterInfluences:
             # A slot is ready once every change up to it has been seen.
             ready = slice(done, slot[part.stop] if part.stop < len(slot) else size)
             b = basis[ready]
-            own_fixed = fixed[cluster[part]]
-            after = np.concatenate([new_state[part], own_fixed], axis=1)
-            before = np.concatenate([old_state[part], own_fixed], axis=1)
+            # A change adds (b · after)² − (b · before)² = (b · difference) (b · total).
+            difference = new_state[part] - old_state[part]
+            total = np.concatenate([new_state[part] + old_state[part], 2 * fixed[cluster[part]]], 1)
             happened = slot[part] <= np.arange(ready.start, ready.stop)[:, None]
-            # A change within the block adds (b · after)² − (b · before)².
-            recent = (b @ (after - before).T) * (b @ (after + before).T) * happened
+            recent = (b[:, :state_width] @ difference.T) * (b @ total.T) * happened
             variance[ready] = ((b @ products) * b).sum(axis=1) + recent.sum(axis=1)
             doubtful = variance[ready] < least_trusted[ready]
             if doubtful.any():
-                done += doubtful.argmax()
+                done += int(doubtful.argmax())
                 break
-            products += meat(after) - meat(before)
+            # Only the symmetric part of `products` counts in bᵀ products b.
+            products[:state_width] += difference.T @ total
             done = ready.stop
         return variance_without_noise(variance[:done], gross[:done])
 
@@ -289,25 +307,35 @@ def cumulative_sandwich(
     # Σ (a + b D)² = Σ a² + 2 D Σ a b + D² Σ b²
     variance = running(aa) + 2 * drift * running(ab) + drift**2 * running(bb)
     gross = running(np.abs(aa)) + drift**2 * running(np.abs(bb))
-    ceiling = np.abs(gain) * (hazard != 0) * weights.mean()
+
+    rows = np.flatnonzero(risk.last > risk.first)
+    stratum = risk.strata.owner[risk.first[rows]]
+    members = Segments.from_codes(stratum, len(risk.strata))
+    mean_weight = ratio(scatter(stratum, len(members), weights[rows]), np.diff(members.offsets))
+    ceiling = np.abs(gain) * (hazard != 0) * mean_weight[risk.strata.owner]
     doubtful = variance < _least_trusted(gross, risk.strata.cumsum(ceiling))
     variance = variance_without_noise(variance, gross)
+    if not doubtful.any():
+        return variance
 
-    for stratum in np.unique(risk.strata.owner[doubtful]):
-        slots = risk.strata[stratum]
-        ones = np.ones((len(weights), 1))
-        influences = ClusterInfluences(
-            risk=risk,
-            cluster=cluster,
-            weights=weights,
+    # This is Aalen's model with an intercept alone, whose sums can start afresh.
+    rows = rows[np.argsort(stratum, kind="stable")]
+    for number in np.unique(risk.strata.owner[doubtful]):
+        slots = risk.strata[number]
+        own = rows[members[number]]
+        clusters, position = dense_ranks(cluster[own])
+        ones = np.ones((len(own), 1))
+        variance[slots] = ClusterInfluences(
+            risk=_on_slots(risk.take(own), slots),
+            cluster=position,
+            weights=weights[own],
             x=ones,
             u=ones,
-            gain=gain[:, None],
-            steps=hazard[:, None],
-            inverse_diagonal=np.abs(gain)[:, None],
-            ceiling=ceiling,
-            fixed=np.zeros((cluster.max() + 1, 0)),
-            trend=np.zeros((risk.size, 0)),
-        )
-        variance[slots] = influences._between(slots.start, slots.stop).variance()
+            gain=gain[slots, None],
+            steps=hazard[slots, None],
+            inverse_diagonal=np.abs(gain[slots, None]),
+            ceiling=ceiling[slots],
+            fixed=np.zeros((len(clusters), 0)),
+            trend=np.zeros((slots.stop - slots.start, 0)),
+        ).variance()
     return variance

@@ -199,6 +199,12 @@ class Form:
         """The value of a method of the SciPy distribution, such as "sf" or "ppf"."""
         family, parameters = self.scipy(theta)
         with np.errstate(all="ignore"):
+            if self.dist == "loglogistic" and method in ("sf", "logsf"):
+                # SciPy takes 1 − F, whose digits are lost in the tail. S = 1 / (1 + (t / scale)^shape)
+                scale, shape = self.natural(theta)
+                (times,) = arguments
+                log_survival = special.log_expit(-shape * np.log(np.maximum(times, 0.0) / scale))
+                return log_survival if method == "logsf" else np.exp(log_survival)
             return getattr(family, method)(*arguments, *parameters)
 
     def moment(self, theta: Array, order: int) -> float:
