@@ -122,7 +122,9 @@ class PredictedSteps(_AdditiveErrors, PredictedHazard):
             rows = self.layout.row[own]
             when = at[own]
             # u'dB, a column at a time, which needs no points × columns array
-            raw = sum(u[rows] * step[when] for u, step in zip(self.u.T, steps.T, strict=True))
+            raw = np.zeros(len(own))
+            for u, step in zip(self.u.T, steps.T, strict=True):
+                raw += u[rows] * step[when]
             gross = row_lengths(self.u[:, :p])[rows] * row_lengths(steps[:, :p])[when]
             jumps[own] = without_noise(raw, gross)
         return self.layout.accumulate(jumps)

@@ -139,9 +139,11 @@ def test_buckley_james_ends_in_a_fixed_point_or_reports_its_cycle():
 def test_trouble_is_named(model):
     data = random_rows(0)
     with pytest.warns(
-        sp.ConvergenceWarning, match=r"event == 0\)\[T.True\]: the estimate is infinite"
+        sp.ConvergenceWarning, match=r"dead == 0\)\[T.True\]: the estimate is infinite"
     ):
-        assert not model("Surv(stop, event) ~ x + I(event == 0)", data).converged
+        assert not model(
+            "Surv(stop, event) ~ x + I(dead == 0)", data.assign(dead=data["event"])
+        ).converged
     with pytest.warns(sp.ConvergenceWarning, match="collinear"):
         assert np.isnan(model("Surv(stop, event) ~ x + I(-x)", data).params["I(-x)"])
     close(
