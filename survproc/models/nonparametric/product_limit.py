@@ -197,7 +197,7 @@ def estimate_curves(source: Sample | Partitions, specification: CurveSpecificati
     # An event adds 1/n to the cumulative hazard, and 1/(n − d) to −log S.
     gain = ratio(1.0, table.survivors if is_survival else table.exposed)
     errors: Errors | None = None
-    facts = source.facts(specification.robust)
+    notes: tuple[str, ...] = ()
     if not specification.robust:
         # Greenwood's var(log S) = Σ d / (n (n − d)), or Aalen's var(H) = Σ d / n²
         errors = IndependentJumps(table.points, gain * hazard)
@@ -215,8 +215,9 @@ def estimate_curves(source: Sample | Partitions, specification: CurveSpecificati
             variance, units = source.total(lambda part: share(part, place(part)), "units")
         # Where nobody ever outlives an event, it is not for want of clusters that nothing varies.
         outlived = scatter(table.points.owner, len(units), table.events * table.survivors) > 0
-        facts += report(empty_sandwich_note(table.labels, outlived & (units == 1)))
+        notes = report(empty_sandwich_note(table.labels, outlived & (units == 1)))
 
+    facts = [*source.facts(specification.robust), *notes]
     if is_survival:
         estimate = _kaplan_meier(table)
         se = np.where(estimate > 0, estimate * np.sqrt(variance), np.nan)
