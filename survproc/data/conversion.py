@@ -127,3 +127,10 @@ def hashed_rows(column: pd.Series) -> Array:
         # NaN has many bit patterns.
         return (np.where(missing, np.nan, values) if missing.any() else values).view(np.uint64)
     return pd.util.hash_pandas_object(column, index=False).to_numpy()
+
+
+def for_arithmetic(column: pd.Series) -> pd.Series:
+    """A copy, with nullable text as objects: its comparisons could not be added or multiplied."""
+    if isinstance(column.dtype, pd.StringDtype) and column.dtype.na_value is pd.NA:
+        return pd.Series(column.to_numpy(dtype=object, na_value=np.nan), column.index, dtype=object)
+    return column.copy()

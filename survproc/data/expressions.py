@@ -24,7 +24,7 @@ import pandas as pd
 from survproc.data.alignment import is_unlabelled
 from survproc.data.binding import awkward_name_hint, bind
 from survproc.data.column_types import ColumnType
-from survproc.data.conversion import as_written, hashed_rows, plain
+from survproc.data.conversion import as_written, for_arithmetic, hashed_rows, plain
 from survproc.data.functions import FUNCTIONS, Categories, column_placeholder
 from survproc.data.groups import level_codes
 from survproc.data.interpreter import interpret
@@ -113,7 +113,7 @@ class Expression:
                     columns[position] = column.cat.add_categories([label])
             with np.errstate(all="ignore"):
                 # Copies, so that a caller's function cannot write into the user's table.
-                return self._run([column.copy() for column in columns], len(table))
+                return self._run(list(map(for_arithmetic, columns)), len(table))
         except Warning:
             # The user has asked for warnings to be errors.
             raise

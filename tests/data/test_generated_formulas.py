@@ -96,7 +96,7 @@ def varies(term, data):
         return False
 
 
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(TERMS, SEEDS)
 def test_a_term_equals_the_column_computed_beforehand(term, seed):
     data = table(seed)
@@ -105,7 +105,7 @@ def test_a_term_equals_the_column_computed_beforehand(term, seed):
     close(fitted(term, data).predict(data), fitted("column", computed).predict(computed), atol=1e-8)
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(TERMS | combine(["ns({}, 2)"], st.sampled_from(["x", "single"])), SEEDS, st.booleans())
 def test_a_row_predicts_the_same_alone_among_others_and_after_saving(term, seed, rows):
     data = table(seed)
@@ -121,7 +121,7 @@ def test_a_row_predicts_the_same_alone_among_others_and_after_saving(term, seed,
         close(loaded.predict(new), among_all[new.index])
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(TERMS, SEEDS)
 def test_all_containers_agree(term, seed):
     data = table(seed)

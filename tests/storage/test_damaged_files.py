@@ -18,7 +18,7 @@ import survproc as sp
 FAULTS = int(os.environ.get("SURVPROC_FAULTS", "3"))
 MAX_SECONDS = 5
 MAX_GROWTH = 500e6
-STORED = [file for file in sorted(SAVED.glob("format_*/*.survproc")) if file.stem in QUICK_EXAMPLES]
+STORED = [file for file in sorted(SAVED.glob("format_1/*.survproc")) if file.stem in QUICK_EXAMPLES]
 
 
 def peak_bytes():

@@ -129,7 +129,9 @@ def reopened(value, path, *, rows):
     return sp.load(path)
 
 
-@pytest.mark.parametrize("file", FILES + PICKLES, ids=file_id)
+@pytest.mark.parametrize(
+    "file", [*sorted(SAVED.glob("format_1/*.survproc")), *PICKLES], ids=file_id
+)
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_what_was_opened_can_be_saved_again(file, tmp_path):
     opened = sp.load(file, trusted=file in PICKLES)

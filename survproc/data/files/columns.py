@@ -13,6 +13,7 @@ from survproc.data.files.decimals import Decimals
 from survproc.data.files.header import names_a_measure
 from survproc.data.files.numbers import (
     EXACT_INTEGERS,
+    MAY_MEAN_ZERO,
     MISSING,
     MISSING_VALUE,
     decimal_marks,
@@ -171,10 +172,7 @@ def refuse_total(columns: list[TextColumn], last_line: int) -> None:
 
 
 def _warn_of_none(column: TextColumn) -> None:
-    """Beside doses, "none" may be the control group. Python's None is a gap."""
-    words = [
-        cell for cell in column.cells[~column.is_value] if cell in ("none", "nil", "Nil", "NONE")
-    ]
+    words = [cell for cell in column.cells[~column.is_value] if cell in MAY_MEAN_ZERO]
     if words:
         warn(
             f"Column {column.name!r} has {words[0]!r} among numbers, which is read as missing. If it "

@@ -13,12 +13,19 @@ from survproc.data.files.columns import Converter, TextColumn, refuse_total
 from survproc.data.files.decimals import Decimals
 from survproc.data.files.decoding import in_utf8
 from survproc.data.files.layout import Layout, sniff
-from survproc.data.files.numbers import EXACT_INTEGERS, MISSING_VALUE, decimal_marks, is_missing
+from survproc.data.files.numbers import (
+    EXACT_INTEGERS,
+    MAY_MEAN_ZERO,
+    MISSING_VALUE,
+    decimal_marks,
+    is_missing,
+)
 from survproc.data.files.options import Options
 from survproc.data.files.packed import Content
 
 _MISSING_SPELLINGS = [
-    *{spell(mark) for mark in MISSING_VALUE for spell in (str.lower, str.upper, str.title)},
+    *{spell(mark) for mark in MISSING_VALUE for spell in (str.lower, str.upper, str.title)}
+    - MAY_MEAN_ZERO,
     "NaN",
 ]
 

@@ -12,6 +12,8 @@ _WORDS = {"none", "missing", "unknown", "nil", "nd", "n.d.", "nat", "..", "..."}
 _DASHES = {"-", "--", "–", "—", "−"}
 _SHEET_ERRORS = {"#div/0!", "#value!", "#num!", "#ref!", "#name?"}
 MISSING_VALUE = MISSING | _WORDS | _DASHES | _SHEET_ERRORS
+# Beside doses these may be the control group. Python's None is a gap.
+MAY_MEAN_ZERO = {"none", "NONE", "nil", "Nil", "NIL"}
 # Beyond this, floats skip whole numbers.
 EXACT_INTEGERS = 2**53
 

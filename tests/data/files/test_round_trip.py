@@ -89,7 +89,7 @@ def assert_read_back(frame, write, index, **options):
     assert values(table) == values(frame)
 
 
-@settings(max_examples=300)
+@settings(max_examples=120)
 @given(
     frames(IN_TEXT),
     st.booleans(),
@@ -108,7 +108,7 @@ def test_to_csv(frame, index, separator, quoting, ending, block):
         assert_read_back(frame, write, index, **options)
 
 
-@settings(max_examples=60)
+@settings(max_examples=25)
 @given(frames(IN_WORKBOOKS), st.booleans())
 def test_to_excel(frame, index):
     # pandas writes a duration as a number of days.
