@@ -124,7 +124,7 @@ class PredictedSteps(_AdditiveErrors, PredictedHazard):
             # u'dB, a column at a time, which needs no points × columns array
             raw = sum(u[rows] * step[when] for u, step in zip(self.u.T, steps.T, strict=True))
             gross = row_lengths(self.u[:, :p])[rows] * row_lengths(steps[:, :p])[when]
-            jumps[own] = without_noise(raw, gross)
+            jumps[own] = without_noise(np.asarray(raw), gross)
         return self.layout.accumulate(jumps)
 
     def cumulative(self) -> tuple[Array, Array]:
