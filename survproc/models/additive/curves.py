@@ -126,7 +126,7 @@ class PredictedSteps(_AdditiveErrors, PredictedHazard):
             for u, step in zip(self.u.T, steps.T, strict=True):
                 raw += u[rows] * step[when]
             gross = row_lengths(self.u[:, :p])[rows] * row_lengths(steps[:, :p])[when]
-            jumps[own] = without_noise(raw, gross)
+            jumps[own] = without_noise(np.asarray(raw), gross)
         return self.layout.accumulate(jumps)
 
     def cumulative(self) -> tuple[Array, Array]:
