@@ -8,6 +8,7 @@ def test_importing_leaves_the_slow_libraries_alone():
     slow = (
         "matplotlib",
         "statsmodels",
+        "scipy.special",
         "scipy.stats",
         "scipy.optimize",
         "emcee",

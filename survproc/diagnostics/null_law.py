@@ -14,9 +14,9 @@ from collections.abc import Callable, Iterator
 from itertools import pairwise, starmap
 
 import numpy as np
-from scipy import special
 
 from survproc.engine.arrays import Array, add_all, running_count, scatter
+from survproc.engine.deferred import special
 from survproc.engine.multipliers import OVERSHOOT, multiplier_paths, tracked
 from survproc.errors import ConvergenceWarning, DataError
 from survproc.results.contract import Model

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
 from survproc.engine.arrays import Array
+from survproc.engine.deferred import special
 
 _NODES = 96
 _REFLECTIONS = 30

@@ -12,9 +12,9 @@ Geyer, C. J. (1992). Practical Markov chain Monte Carlo. Statistical Science 7, 
 """
 
 import numpy as np
-from scipy import special
 
 from survproc.engine.arrays import Array
+from survproc.engine.deferred import special
 
 
 def _split_normal_scores(draws: Array) -> Array:

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from survproc.engine.arrays import Array
+from survproc.engine.deferred import special
 from survproc.engine.differences import central_difference
 from survproc.engine.linalg import matrix_root
 from survproc.errors import check_alpha, check_choice
@@ -32,7 +32,7 @@ class _Link(NamedTuple):
 _LINKS = {
     "plain": _Link(np.positive, np.positive, -np.inf, np.inf),
     "log": _Link(np.log, np.exp, 0.0, np.inf),
-    "logit": _Link(special.logit, special.expit, 0.0, 1.0),
+    "logit": _Link(lambda p: special.logit(p), lambda x: special.expit(x), 0.0, 1.0),
     "log-log": _Link(lambda r: -np.log(-np.log(r)), lambda v: np.exp(-np.exp(-v)), 0.0, 1.0),
 }
 # In standard errors: the step of a derivative, and the distance at which a bound counts as none.

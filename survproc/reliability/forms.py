@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from survproc.engine.arrays import Array
+from survproc.engine.deferred import special
 from survproc.storage.state import Fields, State
 
 if TYPE_CHECKING:

@@ -13,10 +13,10 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array
+from survproc.engine.deferred import special
 from survproc.engine.multipliers import Seed, generator, simulated_pvalue, tracked
 from survproc.engine.product_limit import kaplan_meier
 from survproc.models.aft.laws import FAMILIES

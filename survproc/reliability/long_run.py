@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from survproc.engine.deferred import special
 from survproc.errors import DataError
 from survproc.reliability.life import LifeFit
 from survproc.results.intervals import normal_quantile

@@ -17,11 +17,11 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from survproc.data.tables import Times
 from survproc.data.values import number_list, one_number
 from survproc.engine.arrays import Array
+from survproc.engine.deferred import special
 from survproc.engine.multipliers import Seed
 from survproc.errors import DataError, check_alpha, check_choice, check_count, counted, warn
 from survproc.reliability.bounds import tail_probability

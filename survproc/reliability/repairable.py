@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from survproc.data.reading import DataOptions
 from survproc.data.tables import ColumnLike, TableLike, Times
+from survproc.engine.deferred import special
 from survproc.errors import DataError
 from survproc.models.nonparametric.product_limit import CurveSpecification, estimate_curves
 from survproc.plotting.shapes import Panel, Series

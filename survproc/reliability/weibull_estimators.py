@@ -7,10 +7,11 @@ lies at ``μ + σ log(−log(1 − p))``.
 from functools import lru_cache
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array
+from survproc.engine.deferred import special
 from survproc.errors import DataError
 
 METHODS = ("moments", "quantiles", "ols", "gls", "rank_regression")

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from survproc.engine.arrays import Array
+from survproc.engine.deferred import special
 from survproc.engine.segments import Segments
 from survproc.errors import DataError
 from survproc.results.curve_set import CurveSet, read_curve_fields

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from survproc.engine.arrays import Array
+from survproc.engine.deferred import special
 from survproc.results.base import Result, result
 from survproc.results.intervals import normal_quantile
 from survproc.results.summary import Summary, format_pvalue

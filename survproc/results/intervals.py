@@ -3,9 +3,9 @@
 from typing import Literal
 
 import numpy as np
-from scipy import special
 
 from survproc.engine.arrays import Array
+from survproc.engine.deferred import special
 from survproc.engine.rounding import combination_variance
 from survproc.errors import check_alpha
 

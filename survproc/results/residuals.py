@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from survproc.data.partitions import Partitions
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, scatter
+from survproc.engine.deferred import special
 from survproc.errors import DataError, check_choice
 from survproc.results.capabilities import PartitionCounts
 from survproc.results.contract import MARTINGALE_RESIDUALS, Model, RowValues

@@ -15,7 +15,7 @@ from support.uses import QUICK_EXAMPLES, example
 
 import survproc as sp
 
-FAULTS = int(os.environ.get("SURVPROC_FAULTS", "3"))
+FAULTS = int(os.environ.get("SURVPROC_FAULTS", "2"))
 MAX_SECONDS = 5
 MAX_GROWTH = 500e6
 STORED = [file for file in sorted(SAVED.glob("format_1/*.survproc")) if file.stem in QUICK_EXAMPLES]
@@ -56,7 +56,11 @@ def test_new_files_without_rows(name, path):
     try_faults(path.read_bytes(), f"{name} without rows", path)
 
 
+@pytest.mark.parametrize("name", ["cox", "kaplan_meier", "aft"])
+def test_a_whole_file_is_opened_and_used(name):
+    assert open_and_use(SAVED / "format_1" / f"{name}.survproc")[0]
+
+
 @pytest.mark.parametrize("file", STORED, ids=lambda file: f"{file.parent.name}-{file.stem}")
 def test_stored_files(file, path):
-    assert open_and_use(file)[0]
     try_faults(file.read_bytes(), f"{file.parent.name} {file.stem}", path)

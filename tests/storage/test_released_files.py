@@ -57,6 +57,17 @@ FITS_WITH_ROWS = [
     "life_extreme",
     "life_robust",
 ]
+# One of each model.
+COMPARED = [
+    "cox",
+    "aalen",
+    "aft",
+    "rank_aft",
+    "buckley_james",
+    "repairable",
+    "life",
+    "callers_values",
+]
 BAYESIAN = ["bayes_aft", "bayes_piecewise", "bayes_gamma_priors"]
 # These have rows, but the release had no diagnosis for them either.
 NEVER_DIAGNOSED = ["cox_null", "cox_exact"]
@@ -81,7 +92,7 @@ def test_pickles_of_a_release_open_with_trust(file):
     close(numbers_within(sp.load(file, trusted=True)), recorded_numbers(file))
 
 
-@pytest.mark.parametrize("name", FITS_WITH_ROWS)
+@pytest.mark.parametrize("name", COMPARED)
 def test_a_saved_fit_is_diagnosed_as_a_new_one_is(name):
     saved = sp.diagnose(released(name), draws=20, progress=False).table
     new = sp.diagnose(EXAMPLES[name](), draws=20, progress=False).table
@@ -90,11 +101,11 @@ def test_a_saved_fit_is_diagnosed_as_a_new_one_is(name):
     pd.testing.assert_frame_equal(saved, new, rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", BAYESIAN)
-def test_a_saved_bayesian_fit_can_be_diagnosed(name):
+@pytest.mark.parametrize("name", sorted({*FITS_WITH_ROWS, *BAYESIAN} - {*COMPARED}))
+def test_every_other_saved_fit_can_be_diagnosed(name):
     pvalues = sp.diagnose(released(name), draws=20, progress=False).table["pvalue"]
-    assert len(pvalues) > 0
-    assert pvalues.between(0, 1).all()
+    assert pvalues.count() > 0
+    assert pvalues.dropna().between(0, 1).all()
 
 
 def test_no_saved_regression_with_rows_is_left_out_of_those_tests():

@@ -23,11 +23,8 @@ from survproc.data.files.numbers import (
 from survproc.data.files.options import Options
 from survproc.data.files.packed import Content
 
-_MISSING_SPELLINGS = [
-    *{spell(mark) for mark in MISSING_VALUE for spell in (str.lower, str.upper, str.title)}
-    - MAY_MEAN_ZERO,
-    "NaN",
-]
+_SPELLINGS = {spell(mark) for mark in MISSING_VALUE for spell in (str.lower, str.upper, str.title)}
+_MISSING_SPELLINGS = [*(_SPELLINGS - MAY_MEAN_ZERO), "NaN"]
 
 
 @cache

@@ -7,12 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from survproc.data.files.delimited import read_delimited
 from survproc.data.files.options import MAX_BYTES, Options
 from survproc.data.files.packed import Content, all_bytes, first_bytes, opened, unpacked
-from survproc.data.files.rds import read_rds
-from survproc.data.files.statistical import read_statistical
-from survproc.data.files.workbooks import read_workbook
 from survproc.errors import DataError
 
 _SIGNATURES = {
@@ -91,6 +87,12 @@ def read_table(
     ...     sp.read_table(path).to_dict("list")
     {'hours': [1200.5, nan], 'failed': [1, 0]}
     """
+    # The readers are slow to import, and most programs need none.
+    from survproc.data.files.delimited import read_delimited
+    from survproc.data.files.rds import read_rds
+    from survproc.data.files.statistical import read_statistical
+    from survproc.data.files.workbooks import read_workbook
+
     options = Options(
         encoding=encoding,
         separator="\t" if separator in ("\\t", "tab") else separator,

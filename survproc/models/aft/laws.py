@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from survproc.engine.arrays import Array
+from survproc.engine.deferred import special
 from survproc.errors import warn
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import special
 
 from survproc.data.tables import unused_name
 from survproc.engine.arrays import Array
+from survproc.engine.deferred import special
 from survproc.engine.linalg import matrix_root, positive_inverse
 from survproc.errors import DataError
 from survproc.models.aft.estimation import ScaledLikelihood

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, blocks, scatter
+from survproc.engine.deferred import special
 from survproc.engine.linalg import independent_columns, positive_inverse, standardise
 from survproc.engine.newton import (
     MAX_ITER,
