@@ -38,7 +38,7 @@ from survproc.data.transforms import (
 )
 from survproc.data.values import is_text, mostly_numbers, text_error
 from survproc.engine.arrays import Array
-from survproc.errors import DataError
+from survproc.errors import ConvergenceWarning, DataError
 
 __all__ = ["Categories", "Expression", "awkward_name_hint"]
 
@@ -114,7 +114,7 @@ class Expression:
             with np.errstate(all="ignore"):
                 # Copies, so that a caller's function cannot write into the user's table.
                 return self._run(list(map(for_arithmetic, columns)), len(table))
-        except Warning:
+        except ConvergenceWarning:
             # The user has asked for warnings to be errors.
             raise
         except Exception as error:

@@ -246,7 +246,7 @@ def unknown_rows(expression: Expression, table: Table) -> Array:
         if (
             rescued.any()
             and expression.fingerprint is None
-            and not _has_values(expression, table.keep(rescued))
+            and not _has_values(expression, table.keep(~unknown))
         ):
             # The term cannot be computed with the missing values in place.
             return unknown | incomplete
