@@ -122,7 +122,9 @@ def from_narwhals(series: Any) -> pd.Series:
 def hashed_rows(column: pd.Series) -> Array:
     """A 64-bit number for each value, which does not depend on how numbers or labels are held."""
     if column.dtype.kind in "biuf":
-        values = column.to_numpy(dtype=float, na_value=np.nan)
+        values = np.asarray(
+            column if column.dtype == float else column.to_numpy(float, na_value=np.nan)
+        )
         missing = np.isnan(values)
         # NaN has many bit patterns.
         return (np.where(missing, np.nan, values) if missing.any() else values).view(np.uint64)

@@ -25,6 +25,8 @@ from survproc.data.tables import Table
 from survproc.engine.arrays import Array
 from survproc.errors import DataError
 
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
 
 def refuse_stateful(expression: Expression) -> None:
     """A transform that learns from the data would learn something else in each partition."""
@@ -61,14 +63,20 @@ def refuse_unless_rowwise(expressions: Iterable[Expression], table: Table) -> No
 
 
 def checksum(frame: pd.DataFrame) -> int:
-    """A sum over the rows, modulo 2⁶⁴, that changes with any value and not with their order."""
-    mixed = np.ones(len(frame), dtype=np.uint64)
-    for _, column in frame.items():
-        mixed += hashed_rows(column)
-        mixed *= np.uint64(0x9E3779B97F4A7C15)
-    # So far it is linear, and a sum would not notice values that change rows.
-    mixed ^= mixed >> np.uint64(32)
-    return int(mixed @ mixed)
+    """A sum over the rows, modulo 2⁶⁴, that changes with their values and not with their order."""
+    columns = [hashed_rows(column) for _, column in frame.items()]
+    # The low bits of a whole number held as a float are all zero.
+    first, last = (column ^ (column >> np.uint64(32)) for column in (columns[0], columns[-1]))
+    total = sum(int(column.sum()) * (2 * j + 1) for j, column in enumerate(columns))
+
+    # Those sums miss values that change rows. For that, one row in 16 is hashed whole.
+    chosen = np.flatnonzero((first + last * _MIXER) * _MIXER < 2**60)
+    mixed = np.ones(len(chosen), dtype=np.uint64)
+    for column in columns:
+        mixed += column[chosen]
+        mixed *= _MIXER
+        mixed ^= mixed >> np.uint64(32)
+    return total + int(mixed.sum())
 
 
 @dataclass(frozen=True)

@@ -130,10 +130,16 @@ def test_partitions_take_a_spline_with_given_knots(lung):
         close(fit.params, sp.cox(f"Surv(time, status) ~ {term}", lung).params, rtol=1e-7)
 
 
-def test_a_table_that_changes_between_passes_is_an_error(lung):
+@pytest.mark.parametrize("change", ["noise", "permutation", "one value"])
+def test_a_table_that_changes_between_passes_is_an_error(lung, change):
     rng = np.random.default_rng(0)
     table = dd.from_pandas(lung[["time", "status", "age"]], npartitions=2)
-    noisy = table.map_partitions(lambda d: d.assign(age=d["age"] + rng.normal(size=len(d))))
+    changes = {
+        "noise": lambda age: age + rng.normal(size=len(age)),
+        "permutation": rng.permutation,
+        "one value": lambda age: age + rng.random() * (np.arange(len(age)) == 0),
+    }
+    noisy = table.map_partitions(lambda d: d.assign(age=changes[change](d["age"])))
     with pytest.raises(sp.DataError, match="other rows on a later pass"):
         sp.cox("Surv(time, status) ~ age", noisy)
 
