@@ -43,11 +43,15 @@ def family_of(column: pd.Series) -> str:
 
 @dataclass(frozen=True)
 class ColumnType:
-    """``example`` is an empty column, kept only for its categories or its time zone."""
+    """``example`` is an empty column, kept only for its categories or its time zone.
+
+    ``labels`` are those in the fitted rows of a column that a term compares, if they are few.
+    """
 
     family: str
     categorical: bool = False
     example: pd.Series | None = None
+    labels: tuple[str, ...] | None = None
 
     @classmethod
     def of(cls, table: Table, name: str, *, with_categories: bool) -> "ColumnType":

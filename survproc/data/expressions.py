@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 
 from survproc.data.alignment import is_unlabelled
-from survproc.data.binding import awkward_name_hint, bind
+from survproc.data.binding import bind
 from survproc.data.column_types import ColumnType
 from survproc.data.conversion import as_written, for_arithmetic, hashed_rows, plain
 from survproc.data.functions import FUNCTIONS, Categories, column_placeholder
@@ -39,8 +39,6 @@ from survproc.data.transforms import (
 from survproc.data.values import is_text, mostly_numbers, text_error
 from survproc.engine.arrays import Array
 from survproc.errors import ConvergenceWarning, DataError
-
-__all__ = ["Categories", "Expression", "awkward_name_hint"]
 
 
 class ModuleName(str):
@@ -169,6 +167,11 @@ class Expression:
             bool(re.search(r"[<>]|\.(cat|between|lt|le|gt|ge|clip)\b", self.code))
             or self.calls_own_code
         )
+
+    @property
+    def compares_labels(self) -> bool:
+        """Whether it may ask if a label equals another, and so say no to one that it has never met."""
+        return bool(re.search(r"[=!]=|isin\(|\.(eq|ne)\(", self.code)) and ".str." not in self.code
 
     @property
     def calls_own_code(self) -> bool:

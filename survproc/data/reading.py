@@ -25,6 +25,7 @@ from survproc.data.predictors import Predictors, columns_of, total_offset
 from survproc.data.response import Response, read_response
 from survproc.data.sample import Sample
 from survproc.data.scores import counting_conditions
+from survproc.data.spelling import knowing_labels
 from survproc.data.tables import ColumnLike, Table, TableLike, listing
 from survproc.data.values import numbers, require_finite
 from survproc.engine.arrays import Array
@@ -232,14 +233,13 @@ class Request:
         spells = (
             (response.start, response.stop) if absorbs == "risk sets" else (None, response.stop)
         )
+        bound = {source: knowing_labels(by, table) for source, by in self.bound.items()}
         predictors, x = _learn_predictors(
-            self.right, self.bound, table, self.role, spells if absorbs else None
+            self.right, bound, table, self.role, spells if absorbs else None
         )
         designs, matrices = {}, {}
         for name, side in self.further.items():
-            learned, matrices[name] = _learn_predictors(
-                side, self.bound, table, "with intercept", None
-            )
+            learned, matrices[name] = _learn_predictors(side, bound, table, "with intercept", None)
             designs[name] = learned.design
         return replace(predictors, further=designs), x, matrices
 

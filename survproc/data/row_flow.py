@@ -25,6 +25,7 @@ class RowFlow:
         return self.function(node.func) is Categories
 
     def function(self, node: ast.expr) -> object:
+        """Like `resolved`, but a dotted name is followed only within the safe set."""
         if isinstance(node, ast.Name):
             return self.scope.get(node.id, safe_set.GLOBALS.get(node.id))
         if isinstance(node, ast.Attribute):
@@ -53,13 +54,11 @@ class RowFlow:
                 self.function(node.func.args[1]) is FUNCTIONS["te"]
             )
             return [*node.args] if tensor else [*node.args[:1]]
-        positional: list[ast.AST] = [*node.args]
-        rule = safe_set.function_rule(self.function(node.func))
-        if rule is None and isinstance(node.func, ast.Attribute):
-            rule = safe_set.METHODS.get(safe_set.split_path(node.func)[1])
-            positional.insert(0, node.func)
+        rule = self.rule(node)
         if rule is None:
             return []
+        is_method = safe_set.function_rule(self.function(node.func)) is None
+        positional = [node.func, *node.args] if is_method else node.args
         kinds = {part: rule.kind(position) for position, part in enumerate(positional)}
         kinds |= {option: rule.kind(option.arg) for option in node.keywords}
         return [part for part, kind in kinds.items() if kind in safe_set.ROW_BY_ROW]

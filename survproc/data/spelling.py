@@ -3,15 +3,17 @@
 import ast
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import pandas as pd
 
 from survproc.data.expressions import Expression
-from survproc.data.tables import Table
+from survproc.data.tables import Table, listing
 from survproc.errors import warn
 
 _MOST_LABELS = 5000
+_MOST_REMEMBERED = 20
 
 
 def _spelling(label: str) -> str:
@@ -48,7 +50,7 @@ def compared_labels(expressions: Iterable[Expression], table: Table) -> dict[str
     found: dict[str, dict[object, None]] = {}
     for expression in expressions:
         code = expression.code
-        if not re.search(r"[=!]=|isin\(|\.(eq|ne)\(", code) or ".str." in code:
+        if not expression.compares_labels:
             continue
         texts = [name for name in expression.columns if table.column(name).dtype.kind == "O"]
         for name in texts:
@@ -64,8 +66,42 @@ def compared_labels(expressions: Iterable[Expression], table: Table) -> dict[str
     return {name: pd.Index(list(labels), dtype=object) for name, labels in found.items()}
 
 
-def warn_of_near_misses(expressions: Iterable[Expression], table: Table) -> None:
-    """For new data, in which a comparison would score "m" as not "M"."""
+def knowing_labels(expression: Expression, rows: Table) -> Expression:
+    """The term with the labels of the columns that it compares, if they are too few to name anyone."""
+    if expression.types is None or not expression.compares_labels:
+        return expression
+    types = []
+    for name, kind in zip(expression.columns, expression.types, strict=True):
+        labels = rows.column(name).dropna().unique() if kind.family == "text" else ()
+        is_few = 0 < len(labels) <= min(_MOST_REMEMBERED, len(rows) / 5)
+        types.append(replace(kind, labels=tuple(sorted(labels))) if is_few else kind)
+    return replace(expression, types=tuple(types))
+
+
+def _unseen_notes(expression: Expression, table: Table) -> Iterator[tuple[str, str]]:
+    """For each compared column that has a label which the fit never met, its name and a note."""
+    for name, kind in zip(expression.columns, expression.types or (), strict=False):
+        if kind.labels is None or table.column(name).dtype.kind != "O":
+            continue
+        present = table.column(name).dropna().unique()
+        unseen = [
+            label
+            for label in present
+            if label not in kind.labels and repr(label) not in expression.code
+        ]
+        if unseen:
+            note = (
+                f"{name} has {listing(unseen)}, which the fitted data did not, so {expression.source} "
+                f"takes it for none of {listing(kind.labels, 10)}. If it means one of those, recode it."
+            )
+            yield name, note
+
+
+def warn_of_near_misses(expressions: Sequence[Expression], table: Table) -> None:
+    """For new data, in which a comparison would score "m" or "Male" as not "M"."""
+    notes = dict(pair for each in expressions for pair in _unseen_notes(each, table))
     for name, labels in compared_labels(expressions, table).items():
         if note := spelling_note(name, labels):
-            warn(note)
+            notes[name] = note
+    for note in notes.values():
+        warn(note)

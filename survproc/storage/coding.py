@@ -49,19 +49,26 @@ def expression_state(expression: Expression) -> State:
 
 def _type_state(kind: ColumnType) -> State:
     example = None if kind.example is None else kind.example.to_frame("example")
-    return {"family": kind.family, "categorical": kind.categorical, "example": example}
+    labels = None if kind.labels is None else list(kind.labels)
+    return {
+        "family": kind.family,
+        "categorical": kind.categorical,
+        "example": example,
+        "labels": labels,
+    }
 
 
 def _read_type(fields: Fields) -> ColumnType:
     family = fields.text("family", FAMILIES)
     categorical = fields.flag("categorical")
+    labels = fields.texts("labels") if fields.has("labels") else None
     if not fields.has("example"):
-        return ColumnType(family, categorical)
+        return ColumnType(family, categorical, None, labels)
     frame = fields.frame("example")
     wanted = pd.CategoricalDtype if categorical else pd.DatetimeTZDtype
     is_sound = frame.shape == (0, 1) and isinstance(frame.dtypes.iloc[0], wanted)
     fields.require(is_sound, "example", "is not an empty column of that type")
-    return ColumnType(family, categorical, frame.iloc[:, 0].rename(None))
+    return ColumnType(family, categorical, frame.iloc[:, 0].rename(None), labels)
 
 
 def _find_outside(name: str, outside: Outside, trust: Trust) -> object:

@@ -10,7 +10,8 @@ import polars as pl
 import pytest
 
 import survproc as sp
-from survproc.data.expressions import Categories, Expression
+from survproc.data.expressions import Expression
+from survproc.data.functions import Categories
 from survproc.data.tables import Table
 
 DF = pd.DataFrame(

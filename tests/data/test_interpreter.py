@@ -16,7 +16,8 @@ import patsy
 import pytest
 
 from survproc import DataError
-from survproc.data.expressions import Categories, Expression
+from survproc.data.expressions import Expression
+from survproc.data.functions import Categories
 from survproc.data.interpreter import address, objection, safe_object
 from survproc.data.tables import Table
 

@@ -189,3 +189,14 @@ def test_an_earlier_event_is_history_and_no_outcome():
     with pytest.warns(sp.ConvergenceWarning, match="depends on other rows") as caught:
         sp.cox(formula, sp.datasets.load("bladder"))
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("term", ['I(who == "M")', 'I(who != "F")', 'who.isin(["M"])'])
+def test_a_comparison_warns_of_a_label_that_the_fit_never_met(term, tmp_path):
+    lung = sp.datasets.load("lung")
+    fit = sp.cox(f"Surv(time, status) ~ {term}", lung.assign(who=lung.sex.map({1: "M", 2: "F"})))
+    fit.save(tmp_path / "fit.survproc", rows=False)
+    for each in fit, sp.load(tmp_path / "fit.survproc"):
+        assert each.predict({"who": ["M", "F"]}).tolist() == [fit.params.iloc[0], 0]
+        with pytest.warns(sp.ConvergenceWarning, match="who has 'Male', which the fitted data did"):
+            each.predict({"who": ["Male", "F"]})
