@@ -27,7 +27,7 @@ from survproc.errors import DataError
 
 _OTHER_SPELLINGS = {
     "factor": "C(x)",
-    "pspline": "ns(x, df=4)",
+    **{name: f"{name}(x) as a term of its own" for name in ("pspline", "ridge", "tt", "frailty")},
     "poly": "x + I(x**2)",
     "cluster": 'the option cluster="x"',
     "strata": "strata(x) as a term of its own",

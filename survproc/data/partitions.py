@@ -134,6 +134,11 @@ class Partitions(RowSource):
         if not all(isinstance(option, str) for option in options.columns.values()):
             raise DataError("With a Dask table, weights=, id= and cluster= must be column names.")
         request = Request.bind(formula, Table(data._meta), role, options)
+        if request.calls:
+            raise DataError(
+                f"{request.calls[0].source} needs the rows in memory. Call .compute() on the Dask "
+                "table, or on the columns that the formula uses."
+            )
         for expression in request.expressions:
             refuse_stateful(expression)
             needs_probing(expression, Table(data._meta_nonempty))

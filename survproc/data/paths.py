@@ -39,9 +39,12 @@ class Paths:
         count = source.n_strata
         x = np.zeros((count, len(source.predictors.design.names)))
         complete = np.ones(count, dtype=bool)
-        rows = NewRows(
-            Table({}), x, np.zeros(count), np.arange(count), complete, pd.RangeIndex(count)
-        )
+        further = {
+            name: np.zeros((count, len(design.names)))
+            for name, design in source.predictors.further.items()
+        }
+        index = pd.RangeIndex(count)
+        rows = NewRows(Table({}), x, np.zeros(count), np.arange(count), complete, index, further)
         return cls.unchanging(rows, ["baseline"] if source.strata is None else source.strata.labels)
 
     @classmethod

@@ -10,6 +10,7 @@ from survproc.data.design import Design
 from survproc.data.expressions import Expression
 from survproc.data.groups import Groups
 from survproc.data.missing import known_rows
+from survproc.data.special_terms import SpecialTerms
 from survproc.data.spelling import warn_of_near_misses
 from survproc.data.tables import Table, TableLike
 from survproc.data.values import numbers, require_finite
@@ -59,6 +60,7 @@ class Predictors:
     strata: Groups | None
     # Other designs of the model by name, such as that of a formula for the scale.
     further: dict[str, Design] = field(default_factory=dict)
+    special: SpecialTerms = field(default_factory=SpecialTerms)
 
     @classmethod
     def none(cls) -> "Predictors":
@@ -69,10 +71,16 @@ class Predictors:
 
     @property
     def expressions(self) -> list[Expression]:
+        """What a prediction needs. A frailty's group is not among them."""
         further = [
             expression for design in self.further.values() for expression in design.expressions
         ]
         return [*self.design.expressions, *self.offsets, *self.strata_by, *further]
+
+    @property
+    def fitted_expressions(self) -> list[Expression]:
+        frailty = self.special.frailty
+        return self.expressions + ([] if frailty is None else [frailty.by])
 
     def with_expressions(self, change: Callable[[Expression], Expression]) -> "Predictors":
         def changed(design: Design) -> Design:
@@ -88,6 +96,7 @@ class Predictors:
             tuple(map(change, self.strata_by)),
             self.strata,
             {name: changed(design) for name, design in self.further.items()},
+            self.special.with_expressions(change),
         )
 
     @property
@@ -97,13 +106,15 @@ class Predictors:
     def apply(self, new: TableLike, *, linear_only: bool = False) -> NewRows:
         """Code new rows as the fitted ones were.
 
-        A linear predictor needs neither strata nor further designs. Strata that are given are
-        still checked.
+        A linear predictor needs no strata, and of the further designs only those of ``tt``. Strata
+        that are given are still checked.
         """
         whole = new if isinstance(new, Table) else Table(new)
         strata_columns = columns_of(self.strata_by)
         use_strata = not linear_only or all(name in whole for name in strata_columns)
+        timed = {effect.source: self.further[effect.source] for effect in self.special.time_effects}
         linear = [*self.design.expressions, *self.offsets, *(self.strata_by if use_strata else ())]
+        linear += [expression for design in timed.values() for expression in design.expressions]
         complete = known_rows(whole, linear if linear_only else self.expressions)
         table = whole.keep(complete)
         warn_of_near_misses(linear, table)
@@ -113,7 +124,8 @@ class Predictors:
             stratum = self.strata.locate([by.series(table) for by in self.strata_by], table)
         x = self.design.matrix(table)
         offset = total_offset(self.offsets, table)
-        further = {} if linear_only else self.further_matrices(table)
+        designs = timed if linear_only else self.further
+        further = {name: design.matrix(table) for name, design in designs.items()}
         return NewRows(table, x, offset, stratum, complete, whole.index, further)
 
     def further_matrices(self, table: Table) -> dict[str, Array]:

@@ -25,6 +25,8 @@ from survproc.data.predictors import Predictors, columns_of, total_offset
 from survproc.data.response import Response, read_response
 from survproc.data.sample import Sample
 from survproc.data.scores import counting_conditions
+from survproc.data.special_calls import SpecialCall, separate
+from survproc.data.special_coding import SpecialCoder
 from survproc.data.spelling import knowing_labels
 from survproc.data.tables import ColumnLike, Table, TableLike, listing
 from survproc.data.values import numbers, require_finite
@@ -76,6 +78,8 @@ class DataOptions:
     further: Mapping[str, str] = field(default_factory=dict)
     # Within what the model's baseline takes up any effect that all rows share.
     absorbs: Literal["strata", "risk sets"] | None = None
+    # Which of tt, ridge, pspline and frailty the model can fit.
+    special: tuple[str, ...] = ()
 
     @property
     def columns(self) -> dict[str, ColumnLike]:
@@ -120,6 +124,7 @@ class Request:
     bound: dict[str, Expression]
     option_columns: dict[str, str]
     options: DataOptions
+    calls: tuple[SpecialCall, ...] = ()
 
     @classmethod
     def bind(cls, formula: str, table: Table, role: Role, options: DataOptions) -> "Request":
@@ -130,11 +135,15 @@ class Request:
             further = {
                 name: parse_right_side(text.strip(" ~")) for name, text in options.further.items()
             }
+            right, calls = separate(right, table, caller, options.special, options.time_unit)
             sources = [s for side in (right, *further.values()) for s in _sources(side)]
+            sources += [variable for call in calls for variable in call.variables]
             response_by = {
                 r: Expression.bind(s, table, caller) for r, s in response_sources.items()
             }
-            bound = {source: Expression.bind(source, table, caller) for source in sources}
+            splines = {call.source: call for call in calls if call.name == "pspline"}
+            bound = {s: Expression.bind(s, table, caller) for s in sources if s not in splines}
+            bound |= {s: call.basis_expression(table, caller) for s, call in splines.items()}
         except DataError as error:
             raise DataError(awkward_name_hint(formula, table) or str(error)) from None
         _refuse_hidden_names(formula, [right, *further.values()], table)
@@ -144,9 +153,8 @@ class Request:
                     f"With {name}=, put every grouping in that formula as C(g), not strata()."
                 )
         columns = {key: table.resolve(key, value) for key, value in options.columns.items()}
-        return cls(
-            " ".join(formula.split()), role, response_by, right, further, bound, columns, options
-        )
+        formula = " ".join(formula.split())
+        return cls(formula, role, response_by, right, further, bound, columns, options, calls)
 
     def frozen(self, table: Table) -> "Request":
         """With the terms' types and statistics fixed by this table."""
@@ -227,7 +235,7 @@ class Request:
         return None if name is None else Groups.of({name: table.column(name)}, table)
 
     def _learn_coding(
-        self, table: Table, response: Response
+        self, table: Table, response: Response, weights: Array
     ) -> tuple[Predictors, Array, dict[str, Array]]:
         absorbs = self.options.absorbs
         spells = (
@@ -241,7 +249,12 @@ class Request:
         for name, side in self.further.items():
             learned, matrices[name] = _learn_predictors(side, bound, table, "with intercept", None)
             designs[name] = learned.design
-        return replace(predictors, further=designs), x, matrices
+        predictors = replace(predictors, further=designs)
+        if self.calls:
+            coder = SpecialCoder(table, response, weights, bound, predictors, x)
+            predictors, multiplied = coder.learn(self.calls)
+            matrices |= multiplied
+        return predictors, x, matrices
 
     def read(self, usable: UsableRows, coding: "Coding | None" = None) -> Sample:
         """Evaluate the formula. The coding is learned from these rows, unless one is given."""
@@ -254,7 +267,7 @@ class Request:
         group_columns = {name: self.bound[name].series(table) for name in named}
 
         if coding is None:
-            predictors, x, further = self._learn_coding(table, response)
+            predictors, x, further = self._learn_coding(table, response, usable.weights)
             groups = Groups.of(group_columns, table) if group_columns else None
         else:
             known = coding.predictors

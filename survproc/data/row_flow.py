@@ -58,7 +58,7 @@ class RowFlow:
         if rule is None:
             return []
         is_method = safe_set.function_rule(self.function(node.func)) is None
-        positional = [node.func, *node.args] if is_method else node.args
+        positional: list[ast.AST] = [node.func, *node.args] if is_method else [*node.args]
         kinds = {part: rule.kind(position) for position, part in enumerate(positional)}
         kinds |= {option: rule.kind(option.arg) for option in node.keywords}
         return [part for part, kind in kinds.items() if kind in safe_set.ROW_BY_ROW]

@@ -24,7 +24,7 @@ import patsy.builtins
 
 from survproc.data.functions import FUNCTIONS, round_up
 from survproc.data.limits import ARRAYS, MAX_INTEGER_BITS, Unsafe
-from survproc.data.splines import ns, rcs
+from survproc.data.splines import ns, pspline_basis, rcs
 from survproc.data.stress import arrhenius, inverse_power
 
 
@@ -220,6 +220,7 @@ _BARE = (
         {"x": NUMBERS, "df": COUNT, "knots": COUNT, "intercept": OPTION, "boundary_knots": COUNT},
     ),
     Rule(rcs, {"x": NUMBERS, "knots": COUNT}),
+    Rule(pspline_basis, {"x": NUMBERS, **_options("low high"), "pieces": COUNT, "degree": COUNT}),
     Rule(abs, {"x": NUMBERS}),
     *(Rule(kind, {"x": OPTION}) for kind in (bool, int, float, str)),
 )
@@ -346,7 +347,7 @@ _MEMBERS: dict[str, dict[str, object]] = {
     "patsy.builtins": _PATSY,
     "builtins": dict(BUILTINS),
     "survproc.data.functions": {"round_up": round_up},
-    "survproc.data.splines": {"ns": ns, "rcs": rcs},
+    "survproc.data.splines": {"ns": ns, "rcs": rcs, "pspline_basis": pspline_basis},
     "survproc.data.stress": {"arrhenius": arrhenius, "inverse_power": inverse_power},
 }
 GLOBALS: dict[str, object] = BUILTINS | {k: v for k, v in FUNCTIONS.items() if k != "Q"}

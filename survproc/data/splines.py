@@ -189,3 +189,21 @@ def rcs(x: ArrayLike, knots: ArrayLike = 5) -> Array:
     )
     # Divided by the squared range of the knots, each column is in the units of x.
     return np.column_stack([values, curved / (t[-1] - t[0]) ** 2])
+
+
+def pspline_basis(x: ArrayLike, low: float, high: float, pieces: int, degree: int) -> Array:
+    """The basis of R's ``survival::pspline``: B-splines on even knots, straight beyond the ends."""
+    from scipy.interpolate import BSpline
+
+    pieces = _count("nterm", pieces, 3)
+    degree = _count("degree", degree, 1)
+    if not -np.inf < low < high < np.inf or degree > 5:
+        raise ValueError("a spline needs finite values that vary, and a degree of at most 5")
+    position = (_numbers(x) - low) / (high - low) * pieces
+    knots = np.arange(-degree, pieces + degree + 1.0)
+    basis = BSpline(knots, np.eye(pieces + degree)[:, 1:], degree)
+    inside = np.clip(position, 0, pieces)
+    values = basis(inside)
+    beyond = position != inside
+    values[beyond] += (position - inside)[beyond, None] * basis(inside[beyond], 1)
+    return values

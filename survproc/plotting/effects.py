@@ -63,3 +63,24 @@ def effect_curve(
         ax, column, f"{(ratio_name or 'effect').capitalize()} against {column} = {reference:g}"
     )
     return ax
+
+
+def ratios_over_time(table: pd.DataFrame, level: str, unit: str | None, ax: Axes | None) -> Axes:
+    ax = canvas.axes(ax)
+    ax.axhline(1.0, **canvas.GUIDE)
+    for label, curve in table.groupby("curve", sort=False):
+        style = canvas.next_style(ax)
+        estimate, lower, upper = np.clip(curve[["estimate", "lower", "upper"]].T.values, 1e-9, 1e9)
+        ax.plot(curve["time"], estimate, label=label, gid="curve", **style)
+        ax.fill_between(curve["time"], lower, upper, color=style["color"], alpha=0.15, linewidth=0)
+    ax.set_yscale("log")
+    # Where few events are left, the intervals would flatten the curves.
+    drawn = np.concatenate([[1.0], *(line.get_ydata() for line in ax.lines)])
+    low, high = np.clip(ax.dataLim.intervaly, drawn.min() / 5, drawn.max() * 5)
+    margin = max(high / low, 1.01) ** 0.05
+    ax.set_ylim(low / margin, high * margin)
+    ax.set_xlim(left=0)
+    canvas.plain_log_ticks(ax.yaxis)
+    canvas.label(ax, canvas.time_label(unit), f"Hazard ratio ({level} interval)")
+    canvas.legend(ax, least=1)
+    return ax

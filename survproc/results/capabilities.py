@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Self
 
+from survproc.data.predictors import NewRows
 from survproc.data.sample import Sample
 from survproc.data.source import Whole
 from survproc.engine.arrays import Array
@@ -41,6 +42,22 @@ class DriftTest(ABC):
     @abstractmethod
     def drift(self, g: Array) -> Drift:
         """``g`` has a value at each slot of the sample's risk sets."""
+
+
+class ChangingEffects(ABC):
+    """The model has hazard ratios, which may change with time."""
+
+    # Whether a ratio also depends on the covariates that the two rows share.
+    ratio_depends_on_others: bool = False
+
+    @abstractmethod
+    def log_hazard_ratio(self, rows: NewRows, times: Array) -> tuple[Array, Array]:
+        """Of each later row against the first, and its standard error: each (rows − 1, times)."""
+
+    @property
+    @abstractmethod
+    def event_span(self) -> tuple[float, float]:
+        """The first and last event times, between which the data tell of the ratio."""
 
 
 class PosteriorDraws(ABC):

@@ -59,7 +59,8 @@ class Model(Saveable):
     # Harrell's C and its standard error, kept by a model that was saved without its rows.
     known_concordance: tuple[float, float] | None = None
 
-    # What the estimator itself allows for, of "strata", "intervals" and "robust".
+    # What the estimator itself allows for, of "strata", "intervals", "robust", "tt",
+    # "penalties" and "frailty".
     handles: ClassVar[tuple[str, ...]] = ()
     # What `residuals` gives, beyond the first three, which follow from `expected`.
     residual_kinds: ClassVar[tuple[str, ...]] = MARTINGALE_RESIDUALS
@@ -78,6 +79,15 @@ class Model(Saveable):
         """Refuse data that the model would misread. `present` does so too, but after the work."""
         if source.strata is not None and "strata" not in cls.handles:
             raise DataError(f"The model {cls.kind!r} has no strata(). Use the column as a term.")
+        special = source.predictors.special
+        used = {
+            "tt": special.time_effects,
+            "penalties": special.penalties,
+            "frailty": special.frailty,
+        }
+        for name, terms in used.items():
+            if terms and name not in cls.handles:
+                raise DataError(f"The model {cls.kind!r} cannot fit {name}. Use sp.cox.")
         if "upper" in source.response_by and "intervals" not in cls.handles:
             raise DataError(
                 f"The model {cls.kind!r} needs exact times, not Interval(lower, upper). Use sp.aft."

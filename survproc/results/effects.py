@@ -66,7 +66,7 @@ class TermEffect(Result, kind="term effect"):
         )
 
 
-def typical_rows(sample: Sample, column: str, values: Array) -> Table:
+def typical_rows(sample: Sample, column: str, values: Array | pd.Series) -> Table:
     """Rows in which one column takes the given values, and the others a typical one."""
     columns = {}
     for name in sample.predictors.columns:

@@ -26,16 +26,15 @@ from survproc.engine.arrays import Array
 from survproc.engine.times import TimeGrid
 from survproc.errors import DataError
 from survproc.storage.coding import (
-    expression_state,
     groups_state,
     is_reproducible,
     predictors_state,
-    read_expression,
     read_groups,
     read_predictors,
     warn_if_redefined,
 )
 from survproc.storage.encoding import without_unused
+from survproc.storage.expressions import expression_state, read_expression
 from survproc.storage.state import Fields, State
 
 _RESPONSES = [
@@ -70,11 +69,11 @@ def _columns_read(sample: Sample) -> pd.DataFrame:
     table = sample.table
     predictors = sample.predictors
     groupings = [groups for groups in (sample.groups, sample.ids, sample.clusters) if groups]
-    read = [*predictors.columns, *columns_of(sample.response_by.values())]
+    read = columns_of([*predictors.fitted_expressions, *sample.response_by.values()])
     read += [name for groups in groupings for name in groups.names if name in table]
 
     # A term that compares or numbers categories needs them all, whether or not a row has them.
-    in_order = columns_of(term for term in predictors.expressions if term.orders_categories)
+    in_order = columns_of(term for term in predictors.fitted_expressions if term.orders_categories)
     columns = {
         name: table.column(name) if name in in_order else without_unused(table.column(name))
         for name in read
@@ -263,7 +262,7 @@ def _read_rows(
     table = Table(fields.frame("table"))
     count = len(table)
     fields.require(count, "table", "is empty")
-    for column in predictors.columns + columns_of(response_by.values()):
+    for column in columns_of([*predictors.fitted_expressions, *response_by.values()]):
         table.require(column)
     predictors = predictors.with_expressions(partial(_frozen_on_loading, table=table))
     response = _read_response(fields, response_by, table, time_unit)
