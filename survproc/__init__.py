@@ -26,6 +26,8 @@ from survproc.models.additive.result import AalenFit
 from survproc.models.aft.bayes_result import BayesAFTFit
 from survproc.models.aft.result import AFTFit
 from survproc.models.aft.semiparametric_result import SemiparametricAFTFit
+from survproc.models.cox.extended_result import ExtendedCoxFit
+from survproc.models.cox.frailty_result import FrailtyFit
 from survproc.models.cox.result import CoxFit
 from survproc.results.curves import Curves
 from survproc.results.hypothesis import HypothesisTest
@@ -42,6 +44,8 @@ __all__ = [
     "CoxFit",
     "Curves",
     "DataError",
+    "ExtendedCoxFit",
+    "FrailtyFit",
     "HypothesisTest",
     "SemiparametricAFTFit",
     "aalen",

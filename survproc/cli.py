@@ -116,6 +116,9 @@ def _parser() -> argparse.ArgumentParser:
     for name, (kind, about) in _MODEL_OPTIONS.items():
         action = "append" if name == "constant" else "store"
         fitting.add_argument(f"--{name.replace('_', '-')}", action=action, type=kind, help=about)
+    fitting.add_argument(
+        "--firth", action="store_true", default=None, help="cox: use Firth's penalty"
+    )
     for name, settings in _READING_OPTIONS.items():
         reading.add_argument(f"--{name.replace('_', '-')}", **settings)
     return parser
@@ -161,7 +164,8 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
 def _document(result: Any) -> dict[str, Any]:
     summary = result.summary()
     document = {"title": summary.title, "facts": summary.facts, "notes": summary.notes}
-    for name in "nobs", "converged", "llf", "aic", "statistic", "df", "pvalue", "findings":
+    scalars = "nobs converged llf aic df_model frailty_variance statistic df pvalue findings"
+    for name in scalars.split():
         if hasattr(result, name):
             document[name] = getattr(result, name)
     document["table"] = _records(result.table if hasattr(result, "table") else result.to_frame())
@@ -194,7 +198,9 @@ def _run(options: argparse.Namespace) -> None:
     _check_outputs(options)
     function = _MODELS[options.model][0]
     given = {
-        name: value for name in _MODEL_OPTIONS if (value := getattr(options, name)) is not None
+        name: value
+        for name in (*_MODEL_OPTIONS, "firth")
+        if (value := getattr(options, name)) is not None
     }
     for name in given.keys() - inspect.signature(function).parameters.keys():
         raise sp.DataError(f"--{name.replace('_', '-')} does not apply to {options.model}.")

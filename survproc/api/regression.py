@@ -7,15 +7,21 @@ import numpy as np
 
 from survproc.data.partitions import open_source
 from survproc.data.reading import DataOptions, read_sample
+from survproc.data.special_calls import SPECIAL_NAMES
+from survproc.data.starting_values import Coefficients, starting_values
 from survproc.data.tables import ColumnLike, TableLike, Times
 from survproc.data.values import one_number
 from survproc.engine.newton import MAX_ITER
+from survproc.errors import DataError
 from survproc.models.additive.design import constant_terms
 from survproc.models.additive.model import AalenModel, AalenSpecification
 from survproc.models.additive.result import AalenFit
+from survproc.models.cox.extended import ExtendedCoxModel
+from survproc.models.cox.frailty_model import FrailtyModel
 from survproc.models.cox.model import CoxModel
 from survproc.models.cox.result import CoxFit
 from survproc.models.cox.specification import CoxSpecification
+from survproc.models.cox.time_factors import coefficient_terms
 from survproc.results.fit import present
 from survproc.results.process import CountingProcess, as_counting_process
 
@@ -88,22 +94,34 @@ def cox(
     timefix: bool = True,
     alpha: float = 0.05,
     max_iter: int = MAX_ITER,
+    init: Coefficients | None = None,
+    firth: bool = False,
 ) -> CoxFit:
     """Fit a Cox proportional hazards model.
 
     Parameters
     ----------
     formula, data, weights, id, cluster, missing, time_unit, timefix
-        See `counting_process`. The right side may hold ``strata()`` and ``offset()``, or be 1.
+        See `counting_process`. The right side may be 1, or hold ``strata()``, ``offset()`` and:
+
+        - ``tt(x)``, which adds x·log t; also ``tt(x, np.sqrt)``, ``tt(x, df=3)`` and
+          ``tt(x, cuts=[90, 180])``
+        - ``frailty(g, dist="gamma", theta=None)``, or ``dist="lognormal"``
+        - ``ridge(a, b, theta=1)`` and ``pspline(x, df=4)``; either takes ``theta=`` or ``df=``,
+          which may be "aic"
     ties : {"efron", "breslow", "exact"}
         "exact" is the discrete-time likelihood. It takes no weights and no robust variance.
     robust : bool, optional
         Use the sandwich variance. The default is to do so for clusters, fractional weights, or
-        ids with several events.
+        ids with several events in a model with no frailty.
     alpha : float
         One minus the confidence level.
     max_iter : int
-        The most Newton steps to take.
+        The most Newton steps to take. With 0, the coefficients are those of ``init``.
+    init : list, dict or Series, optional
+        Starting values, in the order of the coefficients or by name. Those not named start at zero.
+    firth : bool
+        Use Firth's penalty, which keeps estimates finite under separation and in small samples.
 
     References
     ----------
@@ -120,7 +138,12 @@ def cox(
     >>> fit.params.round(4).to_dict()
     {'age': 0.0111, 'sex': -0.5526, 'ph_ecog': 0.4637}
     """
-    specification = CoxSpecification(ties=ties, alpha=alpha, max_iter=max_iter)
+    if max_iter == 0 and init is None:
+        raise DataError("max_iter=0 keeps the coefficients that init= gives. Give them.")
+    start = None if init is None else np.zeros(0)
+    specification = CoxSpecification(
+        ties=ties, alpha=alpha, max_iter=max_iter, init=start, firth=firth
+    )
     options = DataOptions(
         weights=weights,
         id=id,
@@ -129,10 +152,20 @@ def cox(
         time_unit=time_unit,
         timefix=timefix,
         absorbs="risk sets",
+        special=SPECIAL_NAMES,
     )
     with open_source(formula, data, "covariates", options, CoxModel.numbers_per_time) as source:
-        specification = replace(specification, robust=source.wants_robust(robust))
-        return present(CoxModel.fit(source, specification))
+        special = source.predictors.special
+        if robust is None and special.frailty and source.whole_weights and not source.clustered:
+            # The frailty itself accounts for the dependence between a subject's events.
+            robust = False
+        if init is not None:
+            start = starting_values(init, coefficient_terms(source.predictors)[1])
+        specification = replace(specification, robust=source.wants_robust(robust), init=start)
+        model = (
+            FrailtyModel if special.frailty else ExtendedCoxModel if special or firth else CoxModel
+        )
+        return present(model.fit(source, specification))
 
 
 def aalen(

@@ -42,6 +42,8 @@ class NewRows:
     index: pd.Index
     # The matrices of `Predictors.further`, by name.
     further: dict[str, Array] = field(default_factory=dict)
+    # When the linear predictor is to be taken, in a model where it changes with time.
+    time: float | None = None
 
     def restore(self, values: Array) -> Array:
         """Put values back among all rows, with NaN for the incomplete ones."""

@@ -41,6 +41,13 @@ _CATALOGUE = {
         "J. Crowley and M. Hu, JASA 72 (1977).",
         _FROM_R,
     ),
+    "kidney": (
+        "Two times to infection at the catheter in each of 38 patients on portable dialysis.",
+        "id; time (days); status (1 infected, 0 catheter removed); age; sex (1 male, 2 female); "
+        "disease (Other, GN, AN, PKD).",
+        "C. A. McGilchrist and C. W. Aisbett, Biometrics 47 (1991).",
+        _FROM_R,
+    ),
     "lung": (
         "228 patients with advanced lung cancer, North Central Cancer Treatment Group.",
         "inst; time (days); status (1 died, 0 censored; R has 2 and 1); age; sex (1 male, "
@@ -54,6 +61,12 @@ _CATALOGUE = {
         "trt (1 D-penicillamine, 2 placebo); age; sex; ascites, hepato, spiders, edema (signs); "
         "bili, chol, albumin, copper, alk_phos, ast, trig, platelet, protime (laboratory); stage.",
         "T. Therneau and P. Grambsch, Modeling Survival Data (Springer, 2000).",
+        _FROM_R,
+    ),
+    "rats": (
+        "300 rats in 100 litters, of which one rat in each was given a drug.",
+        "litter; rx (1 drug, 0 control); time (weeks); status (1 tumour); sex (f, m).",
+        "N. Mantel, N. R. Bohidar and J. L. Ciminera, Cancer Research 37 (1977).",
         _FROM_R,
     ),
     "springs": (
@@ -73,6 +86,7 @@ _CATALOGUE = {
 }
 # Levels in the order of the literature, so that the reference level is the published one.
 _LEVELS = {
+    "kidney": {"disease": ["Other", "GN", "AN", "PKD"]},
     "veteran": {"celltype": ["squamous", "smallcell", "adeno", "large"]},
     "pbc": {"sex": ["m", "f"]},
 }

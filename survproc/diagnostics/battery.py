@@ -52,10 +52,10 @@ def applicable_checks(model: Model, options: Options) -> Iterator[CheckLine]:
     point_estimate = not isinstance(model, PosteriorDraws)
     has_slopes = any(model.estimates.estimable[term.columns].any() for term in model.terms)
     if exact_times and point_estimate and has_slopes:
-        if isinstance(model, DriftTest):
-            yield from _proportionality(model, model)
-        else:
+        if not isinstance(model, DriftTest):
             yield from _constancy(model, options)
+        elif model.drift_columns:
+            yield from _proportionality(model, model)
     if point_estimate:
         yield from _shapes(model, options)
         yield from _link(model, options)
@@ -84,10 +84,7 @@ def _verbs_for_drift(model: Model, drift: Drift, g: Array) -> list[str]:
     unclear = ~own | ~clear.any(axis=0)
     reverses = clear.all(axis=0) & (early * late < 0)
     fades = late**2 < early**2
-    verbs = np.full(len(model.estimates.names), "changes", dtype=object)
-    verbs[model.estimates.estimable] = np.select(
-        [unclear, reverses, fades], ["changes", "changes sign", "fades"], "grows"
-    )
+    verbs = np.select([unclear, reverses, fades], ["changes", "changes sign", "fades"], "grows")
     return verbs.tolist()
 
 
@@ -97,26 +94,31 @@ def _proportionality(model: Model, testable: DriftTest) -> Iterator[CheckLine]:
     drift = testable.drift(g)
     verbs = _verbs_for_drift(model, drift, g)
     # Each column's own U² / V picks the panel that is shown for its term.
-    statistics = np.full(len(verbs), -1.0)
-    statistics[model.estimates.estimable] = ratio(drift.score**2, np.diag(drift.covariance))
-    factors = model.source.predictors.design.factors
-    for term in model.terms:
-        if term.name not in check._table.index:
-            continue
-        worst = term.first + int(np.argmax(statistics[term.columns]))
-        verb = verbs[worst] if term.last - term.first == 1 else "changes"
-        factor = factors.get(term.name)
-        if factor and _has_few_values(factor, model.sample):
-            remedy = "stratify on it"
-        else:
-            remedy = "let it differ between periods with sp.split_episodes"
+    statistics = ratio(drift.score**2, np.diag(drift.covariance))
+    predictors = model.source.predictors
+    changing = [predictors.further[e.source].terms[0].name for e in predictors.special.time_effects]
+    columns = testable.drift_columns
+    for term in check._table.index[:-1]:
+        own = [j for j, column in enumerate(columns) if column.term == term]
+        worst = max(own, key=statistics.__getitem__)
+        verb = verbs[worst] if len(own) == 1 else "changes"
+        finding = f"The effect of {term} {verb} with time: add tt({term})"
+        factor = predictors.design.factors.get(term)
+        if factor is None or term.startswith("pspline("):
+            finding = f"The effect of {term} {verb} with time: add tt() of its columns"
+        elif term in changing:
+            finding = (
+                f"The effect of {term} changes in another way than fitted: try tt({term}, df=4)"
+            )
+        elif _has_few_values(factor, model.sample):
+            finding += ", or stratify on it"
         yield CheckLine(
             "proportional hazards",
-            term.name,
+            term,
             check,
-            row=term.name,
-            panel=model.estimates.names[worst],
-            finding=f"The effect of {term.name} {verb} with time: {remedy}, or try sp.aalen",
+            row=term,
+            panel=columns[worst].name,
+            finding=finding,
         )
 
 

@@ -52,7 +52,12 @@ def multiplier_draws(
     """Draws of the process at its ``width`` points, allowing for everything that was estimated."""
     sample = model.sample
     row = linear.row
-    weights = sample.unit_weights(frequencies=not model.specification.robust)[row]
+    if linear.units is None:
+        units = sample.unit_codes
+        weights = sample.unit_weights(frequencies=not model.specification.robust)[row]
+    else:
+        units = linear.units
+        weights = sample.weights[row]
     slope = linear.slope.reshape(-1, width).copy()
     step = max(_BLOCK_CELLS // width, 256)
 
@@ -78,14 +83,16 @@ def multiplier_draws(
             for part in parts
         )
 
-    blocks = _whole_units(sample.unit_codes[row], step)
+    blocks = _whole_units(units[row], step)
     blocks = tracked(blocks, math.ceil(len(row) / step), "Resampling", progress)
     paths = multiplier_paths(starmap(unit_influences, blocks), draws, rng)
+    if linear.prior is not None:
+        paths[:, width:] += rng.standard_normal((draws, len(linear.prior))) @ linear.prior
     # Ŵ = (W at the true parameters) − (θ̂ − θ)' slope
     return paths[:, :width] - paths[:, width:] @ slope
 
 
-def inflation(model: Model, n_parameters: int) -> float:
+def inflation(model: Model, n_parameters: float) -> float:
     """By how much to widen multiplier draws, as residuals are smaller than the errors behind them.
 
     It is the factor n / (n − p) of least squares, for the parameters and the baseline in turn: a

@@ -187,7 +187,7 @@ def diagnose(
     >>> import survproc as sp
     >>> fit = sp.cox("Surv(time, status) ~ karno + age", sp.datasets.load("veteran"))
     >>> sp.diagnose(fit).findings[0]
-    'The effect of karno fades with time: let it differ between periods with sp.split_episodes, ...'
+    'The effect of karno fades with time: add tt(karno) ...'
     """
     model = model_of(fit)
     alpha = model.specification.alpha if alpha is None else alpha

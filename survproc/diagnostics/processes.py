@@ -98,7 +98,7 @@ def _by_multipliers(
         model, linear, len(grid) * curves, options.draws, rng, options.progress
     )
     paths = paths.reshape(options.draws, -1, curves)
-    paths *= inflation(model, linear.parameters.shape[1])
+    paths *= inflation(model, linear.parameters.shape[1] if linear.df is None else linear.df)
     largest = np.column_stack([suprema(paths[..., j], grid, rng) for j in range(curves)])
     return _NullDraws(paths, largest, f"{options.draws:,} multiplier draws")
 

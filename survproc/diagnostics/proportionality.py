@@ -4,6 +4,7 @@ Let each coefficient drift as β(t) = β + θ g(t). The test of θ = 0 is U' V�
 of g times the Schoenfeld residuals, and V its variance given that β was estimated.
 """
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -12,12 +13,11 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from survproc.data.design import Term
 from survproc.data.sample import Sample
 from survproc.diagnostics.inputs import time_axis
 from survproc.diagnostics.null_law import inflation
 from survproc.diagnostics.result import OVERALL, Check, Content
-from survproc.engine.arrays import Array, gram
+from survproc.engine.arrays import Array, gram, scatter
 from survproc.engine.linalg import independent_columns, positive_inverse, quadratic_form
 from survproc.engine.product_limit import kaplan_meier
 from survproc.engine.risksets import RiskSets
@@ -69,7 +69,12 @@ def centred(sample: Sample, g: Array) -> Array:
 
 def _robust(model: Model, drift: Drift) -> Drift:
     """The same test with the sandwich variance of the score."""
-    totals = model.sample.unit_totals(drift.row_scores()) * inflation(model, 2 * len(drift.score))
+    sample = model.sample
+    if drift.units is None:
+        totals = sample.unit_totals(drift.row_scores())
+    else:
+        totals = scatter(drift.units, drift.units.max() + 1, sample.weights, drift.row_scores())
+    totals *= inflation(model, 2 * len(drift.score))
     return replace(drift, covariance=meat(totals), gross=drift.gross * model.sample.weights.mean())
 
 
@@ -110,12 +115,11 @@ def proportional_hazards(fit: Result, *, transform: str = "km", robust: bool = F
 
 
 def schoenfeld_check(model: Model | None, transform: str, robust: bool) -> "SchoenfeldCheck":
-    if model is None or not isinstance(model, DriftTest) or not model.estimates.estimable.any():
+    if model is None or not isinstance(model, DriftTest) or not model.drift_columns:
         raise DataError(
             "proportional_hazards tests the covariates of a Cox fit. Otherwise use score_process."
         )
     sample = model.sample
-    estimable = model.estimates.estimable
     drift = model.drift(centred(sample, _transformed(sample, transform)))
     if robust:
         drift = _robust(model, drift)
@@ -126,12 +130,8 @@ def schoenfeld_check(model: Model | None, transform: str, robust: bool) -> "Scho
         chosen = columns[independent_columns(covariance, 1e2 * drift.gross[columns])]
         return quadratic_form(drift.score[chosen], drift.covariance[np.ix_(chosen, chosen)])
 
-    # The drift has a column for each estimable coefficient only.
-    position = np.cumsum(estimable) - 1
-    tests = {
-        term.name: test(position[term.columns][estimable[term.columns]])
-        for term in _tested_terms(model)
-    }
+    term_of = np.array([column.term for column in model.drift_columns], dtype=object)
+    tests = {term: test(np.flatnonzero(term_of == term)) for term in _tested_terms(model)}
     tests[OVERALL] = test(np.arange(len(drift.score)))
     notes = []
     if model.specification.robust and not robust:
@@ -150,8 +150,8 @@ def schoenfeld_check(model: Model | None, transform: str, robust: bool) -> "Scho
     )
 
 
-def _tested_terms(model: Model) -> list[Term]:
-    return [term for term in model.terms if model.estimates.estimable[term.columns].any()]
+def _tested_terms(model: DriftTest) -> list[str]:
+    return list(dict.fromkeys(column.term for column in model.drift_columns))
 
 
 @result
@@ -180,21 +180,15 @@ class SchoenfeldCheck(Check, kind="Schoenfeld check"):
             "model",
             "has no such test",
         )
-        tested = [term.name for term in _tested_terms(model)]
+        tested = _tested_terms(cast(DriftTest, model))
         fields.require(
             list(shared["_table"].index) == [*tested, OVERALL], "table", "has other terms"
         )
         return cls(**shared, _model=model, _transform=fields.text("transform", TRANSFORMS))
 
     def _panels_of(self, row: str) -> list[str]:
-        estimates = self._model.estimates
-        names = [
-            estimates.names[j]
-            for term in self._model.terms
-            if term.name == row
-            for j in range(term.first, term.last)
-            if estimates.estimable[j]
-        ]
+        columns = cast(DriftTest, self._model).drift_columns
+        names = [column.name for column in columns if column.term == row]
         return names or [row]
 
     def _ticks(self, g: Array, time: Array) -> dict[float, str]:
@@ -209,41 +203,39 @@ class SchoenfeldCheck(Check, kind="Schoenfeld check"):
     def _content(self) -> Content:
         model = self._model
         sample = model.sample
-        estimates = model.estimates
-        residuals = model.residuals("scaled_schoenfeld")
-        rows = cast(Array, residuals.rows)
-        # R scales by the count of events; with weights it is their total that estimates β(t).
-        deviations = (residuals.values - estimates.params) * sample.weights[rows].mean()
-
-        slots = sample.risk.last[rows] - 1
+        columns = cast(DriftTest, model).drift_columns
+        found = cast(DriftTest, model).drift_estimates()
+        slots = sample.risk.last[found.rows] - 1
         order = np.argsort(sample.risk.times[slots], kind="stable")
-        rows = rows[order]
+        rows = found.rows[order]
         time = sample.risk.times[slots[order]]
         g = self._g[slots[order]]
-        scaled = estimates.params + deviations[order]
         weights = sample.weights[rows]
+        fitted = found.fitted[order]
+        # R scales by the count of events; with weights it is their total that estimates β(t).
+        scaled = fitted + (found.values[order] - fitted) * weights.mean()
 
-        # NaN marks the columns that were not estimated, and each column is smoothed on its own.
-        smooth = _spline_smooth(g, np.nan_to_num(scaled), weights)
+        smooth = _spline_smooth(g, scaled, weights)
         z = normal_quantile(model.specification.alpha)
         ticks = self._ticks(g, time)
+        widths = Counter(column.term for column in columns)
         panels = {}
-        for term in model.terms:
-            for j in term.first + np.flatnonzero(estimates.estimable[term.columns]):
-                # Each scaled residual has the variance d I⁻¹, for d events.
-                sd = np.sqrt(estimates.inverse_information[j, j] * weights.sum())
-                band = smooth.values[:, j, None] + np.outer(z * smooth.unit_se * sd, [-1, 1])
-                layers = [
-                    Series("points", g, scaled[:, j]),
-                    Series("guide", smooth.grid[[0, -1]], np.full(2, estimates.params[j])),
-                    Series("band", smooth.grid, band),
-                    Series("line", smooth.grid, smooth.values[:, j]),
-                ]
-                name = estimates.names[j]
-                whose = "whole term: " if term.last - term.first > 1 else ""
-                title = f"{name} ({whose}p = {format_pvalue(self._table['pvalue'][term.name])})"
-                panels[name] = Panel(time_axis(model), "β(t)", layers, title, ticks=ticks)
-        frame = pd.DataFrame(scaled, sample.table.index[rows], list(estimates.names))
+        for j, (term, name) in enumerate(columns):
+            sd = np.sqrt(found.variance[j] * weights.mean())
+            band = smooth.values[:, j, None] + np.outer(z * smooth.unit_se * sd, [-1, 1])
+            shown = slice(None) if np.ptp(fitted[:, j]) else [0, -1]
+            layers = [
+                Series("points", g, scaled[:, j]),
+                Series("guide", g[shown], fitted[shown, j]),
+                Series("band", smooth.grid, band),
+                Series("line", smooth.grid, smooth.values[:, j]),
+            ]
+            whose = "whole term: " if widths[term] > 1 else ""
+            title = f"{name} ({whose}p = {format_pvalue(self._table['pvalue'][term])})"
+            panels[name] = Panel(time_axis(model), "β(t)", layers, title, ticks=ticks)
+        frame = pd.DataFrame(scaled, sample.table.index[rows], [column.name for column in columns])
+        if set(frame.columns) < set(model.estimates.names) and not model.estimates.estimable.all():
+            frame = frame.reindex(columns=list(model.estimates.names))
         frame.insert(0, "time", time, allow_duplicates=True)
         return Content(frame, panels)
 

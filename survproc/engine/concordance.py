@@ -83,20 +83,28 @@ def pair_counts(risk: RiskSets, ranks: Array, weights: Array) -> Array:
     return counts
 
 
-def concordance(risk: RiskSets, score: Array, weights: Array) -> tuple[float, Array]:
-    """Harrell's C and its derivative in each row's weight. With no comparable pair it is 1/2."""
+def ranked_pairs(risk: RiskSets, score: Array, weights: Array) -> Array:
+    """`pair_counts` for the ranks of a score."""
     distinct, ranks = dense_ranks(score)
     # Equal rows can get scores that differ in the last digit, and must still count as tied.
     apart = np.diff(distinct) > 1e-13 * np.abs(distinct[[0, -1]]).max()
-    counts = pair_counts(risk, running_count(apart)[ranks], weights)
+    return pair_counts(risk, running_count(apart)[ranks], weights)
+
+
+def concordance(risk: RiskSets, score: Array, weights: Array) -> tuple[float, Array]:
+    """Harrell's C and its derivative in each row's weight. With no comparable pair it is 1/2."""
+    return concordance_of_counts(ranked_pairs(risk, score, weights), weights, risk.event)
+
+
+def concordance_of_counts(counts: Array, weights: Array, event: Array) -> tuple[float, Array]:
     concordant, tied, _ = counts.T
     agreeing = concordant + tied / 2
     partners = counts.sum(axis=1)
     # Every pair is counted from both of its ends.
     pairs = weights @ partners / 2
     # The counts are differences of running sums, so no pair at all can come out as noise.
-    if pairs <= 1e-15 * weights.sum() * (weights @ risk.event):
-        return 0.5, np.zeros(len(score))
+    if pairs <= 1e-15 * weights.sum() * (weights @ event):
+        return 0.5, np.zeros(len(weights))
     # C = (concordant + tied / 2) / comparable
     estimate = weights @ agreeing / (2 * pairs)
     return float(estimate), (agreeing - estimate * partners) / pairs

@@ -11,7 +11,7 @@ Nocedal, J. and Wright, S. J. (2006). Numerical Optimization, 2nd edition. Sprin
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,6 +24,8 @@ _STEP_TOLERANCE = 1e-9
 _ZERO = 1e-13
 _FLAT_GAIN = 1e-10
 _MAX_HALVINGS = 30
+_LONGEST_CLIMB = 2.0
+_FAR = 0.3
 
 
 class Derivatives(NamedTuple):
@@ -36,12 +38,32 @@ class Derivatives(NamedTuple):
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.loglik + self.score.sum() + self.information.sum()))
 
+    def step(self) -> Array:
+        return positive_inverse(self.information) @ self.score  # I⁻¹ U
+
     def restricted(self, free: Array) -> "Derivatives":
         """With respect to the ``free`` parameters, while the others are held."""
         return Derivatives(self.loglik, self.score[free], self.information[np.ix_(free, free)])
 
 
 Objective = Callable[[Array], Derivatives]
+
+
+class Point(Protocol):
+    """What the search needs of `Derivatives`. A large problem finds its step in its own way."""
+
+    @property
+    def loglik(self) -> float: ...
+
+    @property
+    def score(self) -> Array: ...
+
+    @property
+    def information(self) -> Array: ...
+
+    def is_finite(self) -> bool: ...
+
+    def step(self) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -61,13 +83,14 @@ class Maximum:
 
 
 def maximise(
-    objective: Objective,
+    objective: Callable[[Array], Point],
     start: Array,
     *,
     size: float,
-    at_start: Derivatives | None = None,
+    at_start: Point | None = None,
     step_fraction: Callable[[Array, Array], float] | None = None,
     max_iter: int = MAX_ITER,
+    tolerance: float = _STEP_TOLERANCE,
 ) -> Maximum:
     """Maximise a log-likelihood.
 
@@ -79,12 +102,12 @@ def maximise(
         here = objective(start) if at_start is None else at_start
         if not here.is_finite():
             all_moving = np.ones(len(start), dtype=bool)
-            return Maximum(params, here.loglik, np.eye(len(start)), 0, all_moving)
+            return Maximum(params, here.loglik, np.eye(len(here.information)), 0, all_moving)
         previous_length = np.inf
         for iteration in range(max_iter + 1):
-            step = positive_inverse(here.information) @ here.score  # I⁻¹ U
+            step = here.step()
             length = np.abs(step).max(initial=0.0)
-            if length < _STEP_TOLERANCE:
+            if length < tolerance:
                 none_moving = np.zeros(len(step), dtype=bool)
                 # An effect that is zero by symmetry must not rank the rows by the sign of its noise.
                 best = np.where(np.abs(params + step) < _ZERO, 0.0, params + step)
@@ -109,8 +132,8 @@ def maximise(
 
 
 def _halve_until_better(
-    objective: Objective, params: Array, step: Array, loglik: float, size: float
-) -> tuple[Array, Derivatives] | None:
+    objective: Callable[[Array], Point], params: Array, step: Array, loglik: float, size: float
+) -> tuple[Array, Point] | None:
     """The first of step, step/2, step/4, … that loses nothing, with the derivatives there."""
     rounding = 1e-12 * (abs(loglik) + size)
     for _ in range(_MAX_HALVINGS):
@@ -127,6 +150,38 @@ def bfgs_update(inverse: Array, moved: Array, gradient_change: Array) -> Array:
     # H ← (1 − s yᵀ / sᵀy) H (1 − y sᵀ / sᵀy) + s sᵀ / sᵀy
     projection = np.eye(len(moved)) - np.outer(moved, gradient_change) / curvature
     return projection @ inverse @ projection.T + np.outer(moved, moved) / curvature
+
+
+def climb(objective: Objective, start: Array, *, size: float, max_iter: int = MAX_ITER) -> Maximum:
+    """Maximise by quasi-Newton steps, for an objective whose ``information`` is only a guide.
+
+    It is meant for one that is sure to have a finite maximum.
+    """
+    with np.errstate(all="ignore"):
+        params = start
+        here: Point = objective(start)
+        if not here.is_finite():
+            return Maximum(start, -np.inf, np.eye(len(start)), 0, np.ones(len(start), dtype=bool))
+        inverse = positive_inverse(here.information)
+        for iteration in range(max_iter + 1):
+            step = inverse @ here.score
+            length = np.abs(step).max(initial=0.0)
+            if length < _STEP_TOLERANCE or iteration == max_iter:
+                break
+            step_tried = step * min(1.0, _LONGEST_CLIMB / length)
+            better = _halve_until_better(objective, params, step_tried, here.loglik, size)
+            if better is None:
+                break
+            moved = better[0] - params
+            fall = here.score - better[1].score
+            params, here = better
+            # Far from the top the guide is worth more than what the steps have shown.
+            if np.abs(moved).max() > _FAR or moved @ fall <= 0:
+                inverse = positive_inverse(here.information)
+            else:
+                inverse = bfgs_update(inverse, moved, fall)
+    moving = np.abs(step) > 1e-6
+    return Maximum(params, here.loglik, here.information, iteration, moving, iteration == max_iter)
 
 
 def approach(

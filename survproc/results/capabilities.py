@@ -3,13 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
+import numpy as np
+
+from survproc.data.paths import Paths
 from survproc.data.predictors import NewRows
 from survproc.data.sample import Sample
 from survproc.data.source import Whole
 from survproc.engine.arrays import Array
 from survproc.results.contract import Model
+from survproc.results.intensity import RowHazard
 
 
 class MaximumLikelihood(ABC):
@@ -20,9 +24,16 @@ class MaximumLikelihood(ABC):
         """Whether this model is a special case of another that was fitted to the same rows."""
 
 
+class DriftColumn(NamedTuple):
+    """A covariate whose drift is tested. A penalised spline is one, its fitted effect."""
+
+    term: str
+    name: str
+
+
 @dataclass(frozen=True)
 class Drift:
-    """The score test for adding x g(t), on any one scale of the estimable covariates.
+    """The score test for adding x g(t), for each `DriftColumn` on any one scale.
 
     ``covariance`` allows for the estimated ``coefficients``; ``gross`` is its diagonal before that.
     """
@@ -34,14 +45,42 @@ class Drift:
     gross: Array
     # Each row's share of the score, also adjusted for the coefficients, before its case weight.
     row_scores: Callable[[], Array]
+    # The independent unit of each row, where that is not the sample's own.
+    units: Array | None = None
+
+
+class DriftEstimates(NamedTuple):
+    """For each event, in ``rows``: a noisy estimate of each column's β(t), and the fitted β(t)."""
+
+    rows: Array
+    values: Array
+    fitted: Array
+    # Of an estimate of unit weight, for each column.
+    variance: Array
 
 
 class DriftTest(ABC):
-    """Hazards are proportional, and that can be tested. There are "scaled_schoenfeld" residuals."""
+    """Hazards are proportional, and that can be tested."""
+
+    @property
+    @abstractmethod
+    def drift_columns(self) -> list[DriftColumn]: ...
 
     @abstractmethod
     def drift(self, g: Array) -> Drift:
         """``g`` has a value at each slot of the sample's risk sets."""
+
+    @abstractmethod
+    def drift_estimates(self) -> DriftEstimates:
+        """Scaled Schoenfeld residuals."""
+
+
+class RandomEffects(ABC):
+    """The intensity holds unobserved effects, which each simulated sample must draw anew."""
+
+    @abstractmethod
+    def drawn_intensity(self, paths: Paths, rng: np.random.Generator) -> RowHazard:
+        """`Model.intensity_for_simulation`, with new effects for the groups of these paths."""
 
 
 class ChangingEffects(ABC):

@@ -23,10 +23,12 @@ from survproc.data.sample import Sample, in_memory
 from survproc.data.source import Source
 from survproc.engine.arrays import Array
 from survproc.engine.concordance import concordance
+from survproc.engine.linalg import quadratic_form
 from survproc.errors import DataError
 from survproc.results.curve_set import CurveSet
 from survproc.results.estimates import Estimates, Specification
 from survproc.results.intensity import Intensity, RowHazard
+from survproc.results.intervals import standard_errors
 from survproc.storage.sources import read_source, source_state
 from survproc.storage.state import Fields, Saveable, State
 
@@ -131,6 +133,11 @@ class Model(Saveable):
         return None
 
     @property
+    def effect_name(self) -> str | None:
+        """What exp of a difference in the linear predictor is called."""
+        return self.ratio_name
+
+    @property
     def terms(self) -> list[Term]:
         """The terms that have coefficients, with their positions among the estimates."""
         design = self.source.predictors.design
@@ -174,9 +181,25 @@ class Model(Saveable):
 
     # Prediction
 
+    def linear_columns(self, rows: NewRows) -> Array:
+        """What the leading coefficients multiply in the linear predictor."""
+        return rows.x
+
     def linear_predictor(self, rows: NewRows) -> Array:
-        """x'β + offset, where the design's coefficients come first."""
-        return rows.x @ self.estimates.params[: rows.x.shape[1]] + rows.offset
+        """x'β + offset."""
+        x = self.linear_columns(rows)
+        return x @ self.estimates.params[: x.shape[1]] + rows.offset
+
+    def linear_predictor_se(self, rows: NewRows) -> Array:
+        x = self.linear_columns(rows)
+        return standard_errors(x, self.estimates.cov[: x.shape[1], : x.shape[1]])
+
+    def term_test(self, term: Term) -> tuple[float, float]:
+        """Wald's statistic for all the coefficients of a term, and its degrees of freedom."""
+        estimates = self.estimates
+        return quadratic_form(
+            estimates.params[term.columns], estimates.cov[term.columns, term.columns]
+        )
 
     @abstractmethod
     def risk_scores(self, rows: NewRows) -> Array:
@@ -229,6 +252,11 @@ class Model(Saveable):
         """Whatever the model needs beyond its data, specification and estimates."""
         return {}
 
+    @classmethod
+    def own_fields(cls, fields: Fields, source: Source) -> dict[str, Any]:
+        """Of what `own_state` wrote, the fields without which the record cannot be made."""
+        return {}
+
     def with_own_state(self, fields: Fields) -> Self:
         """Read what `own_state` wrote, and check that the estimates suit the formula."""
         return self
@@ -251,13 +279,15 @@ class Model(Saveable):
     @classmethod
     def from_state(cls, fields: Fields) -> Self:
         known = fields.part("concordance") if fields.has("concordance") else None
+        source = read_source(fields.part("data"))
         model = cls(
-            source=read_source(fields.part("data")),
+            source=source,
             specification=cls.specification_class().from_state(fields.part("options")),
             estimates=Estimates.from_state(fields.part("estimates")),
             known_concordance=None
             if known is None
             else (known.number("estimate"), known.number("se")),
+            **cls.own_fields(fields, source),
         )
         return model.with_own_state(fields)
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from survproc.data.predictors import total_offset
+from survproc.data.predictors import NewRows, total_offset
 from survproc.data.sample import Sample
 from survproc.data.tables import Table, listing
 from survproc.data.values import numbers, one_number
@@ -105,8 +105,15 @@ def term_effect(model: Model, column: str, reference: float | None) -> TermEffec
     median = float(np.sort(observed)[len(observed) // 2])
     reference = median if reference is None else one_number("reference", reference)
     rows = typical_rows(sample, column, np.append(grid, reference))
-    x = sample.predictors.design.matrix(rows)
-    offset = total_offset(sample.predictors.offsets, rows)
+    predictors = sample.predictors
+    offset = total_offset(predictors.offsets, rows)
+    everywhere = np.ones(len(rows), dtype=bool)
+    further = predictors.further_matrices(rows)
+    stratum = np.zeros(len(rows), dtype=np.intp)
+    design = predictors.design.matrix(rows)
+    x = model.linear_columns(
+        NewRows(rows, design, offset, stratum, everywhere, rows.index, further)
+    )
 
     # The last row is the reference.
     contrast = x[:-1] - x[-1]
@@ -118,5 +125,5 @@ def term_effect(model: Model, column: str, reference: float | None) -> TermEffec
         reference=reference,
         _table=table.drop(columns=["z", "pvalue"]),
         _observed=observed,
-        _ratio_name=model.ratio_name,
+        _ratio_name=model.effect_name,
     )

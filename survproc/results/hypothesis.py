@@ -1,6 +1,6 @@
 """Results of hypothesis tests."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,10 +20,14 @@ def chi_squared_pvalue(statistic: Array | float, df: Array | float) -> Array:
     return np.where(df > 0, tail, 1.0)
 
 
-def chi_squared_table(tests: dict[str, tuple[float, int]], label: str = "test") -> pd.DataFrame:
+def chi_squared_table(
+    tests: Mapping[str, tuple[float, float]], label: str = "test"
+) -> pd.DataFrame:
     table = pd.DataFrame(
         list(tests.values()), columns=["statistic", "df"], index=pd.Index(list(tests), name=label)
-    ).astype({"statistic": float, "df": int})
+    ).astype(float)
+    if (table["df"] % 1 == 0).all():
+        table["df"] = table["df"].astype(int)
     return table.assign(pvalue=chi_squared_pvalue(table["statistic"], table["df"].to_numpy()))
 
 

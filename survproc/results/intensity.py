@@ -25,6 +25,10 @@ class Linearisation:
     is each piece's influence on the estimates, and ``slope`` the fall of W per unit of each.
     If there is a ``probe``, the slope lacks a term ``−Σ w probe' known``, which is cheapest to
     gather in the pass that reads ``known`` anyway.
+
+    For a penalised fit, ``df`` is what the parameters count for. With random effects, either the
+    rows of a group are one of the independent ``units``, or the rows of ``prior`` are further
+    influences on the parameters.
     """
 
     row: Array
@@ -32,6 +36,9 @@ class Linearisation:
     parameters: Array
     slope: Array
     probe: Array | None = None
+    df: float | None = None
+    units: Array | None = None
+    prior: Array | None = None
 
 
 class Intensity(Protocol):

@@ -46,20 +46,14 @@ class LikelihoodRegression(Regression):
         >>> round(sp.cox("Surv(time, status) ~ age + sex", lung).lr_test(small).statistic, 2)
         9.88
         """
-        if not isinstance(other, LikelihoodRegression) or type(other._model) is not type(
-            self._model
-        ):
-            raise DataError("lr_test compares two fits of the same kind of model.")
+        self._require_comparable(other)
+        own = self._lr_test(other) or other._lr_test(self)
+        if own is not None:
+            return own
         fits = sorted([self, other], key=lambda fit: fit._model.df)
         small, large = (fit._model for fit in fits)
-        _require_same_rows(small.sample, large.sample)
-        if small.specification.robust or large.specification.robust:
-            raise DataError(
-                "A likelihood ratio is not chi-squared for clustered or survey-weighted data. "
-                "Use wald_test on the larger fit."
-            )
         df = large.df - small.df
-        if df == 0 or not cast(MaximumLikelihood, small).nests_in(cast(MaximumLikelihood, large)):
+        if df < 1e-6 or not cast(MaximumLikelihood, small).nests_in(cast(MaximumLikelihood, large)):
             raise DataError("Neither model is a special case of the other. Compare their aic.")
         table = pd.DataFrame(
             [(fit._model.df, fit.llf, fit.aic) for fit in fits],
@@ -69,6 +63,22 @@ class LikelihoodRegression(Regression):
         # The larger model fits at least as well, but for rounding or a search that has warned.
         statistic = max(2 * (fits[1].llf - fits[0].llf), 0.0)
         return chi_squared_test("Likelihood-ratio test", statistic, df, table)
+
+    def _lr_test(self, other: "LikelihoodRegression") -> HypothesisTest | None:
+        """A test of its own against a smaller fit, where the plain ratio would be wrong."""
+        return None
+
+    def _require_comparable(self, other: object) -> None:
+        one = self._model
+        two = other._model if isinstance(other, LikelihoodRegression) else None
+        if two is None or not (isinstance(one, type(two)) or isinstance(two, type(one))):
+            raise DataError("lr_test compares two fits of the same kind of model.")
+        _require_same_rows(one.sample, two.sample)
+        if one.specification.robust or two.specification.robust:
+            raise DataError(
+                "A likelihood ratio is not chi-squared for clustered or survey-weighted data. "
+                "Use wald_test on the larger fit."
+            )
 
     def _remarks(self) -> list[str]:
         return [f"Log-likelihood {self.llf:.4f}, AIC {self.aic:.2f}"]

@@ -154,7 +154,7 @@ class BaselineJumps(PredictedHazard):
         layout = Layout.from_state(fields.part("layout"), len(score), len(hazard))
         return layout, hazard, fields.floats("hazard_se", len(hazard)), score
 
-    def _parts(self) -> _ErrorParts:
+    def parts(self) -> _ErrorParts:
         layout = self.layout
         curve = layout.points.owner[layout.real]
         score = self.score[layout.row]
@@ -168,13 +168,13 @@ class BaselineJumps(PredictedHazard):
 
     def cumulative(self) -> tuple[Array, Array]:
         layout = self.layout
-        unit, noise, shared = self._parts()
+        unit, noise, shared = self.parts()
         # H(t) = Σ score × dH₀, over the slots up to t.
         hazard = layout.accumulate(self.score[layout.row] * self.hazard[layout.slot])
         return hazard, unit * np.sqrt(noise + sum(error**2 for error in shared))
 
     def paths(self, curve: int, points: Array) -> Array:
-        unit, noise, shared = self._parts()
+        unit, noise, shared = self.parts()
         sources = [brownian_paths(noise[points]), *(error[points] for error in shared)]
         return unit[points] * np.vstack(sources)
 

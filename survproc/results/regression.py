@@ -1,6 +1,7 @@
 """A fit with a vector of coefficients: tables, intervals, contrasts and likelihood ratios."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -67,6 +68,11 @@ class Regression(Fit):
         return self.to_frame()["pvalue"]
 
     @property
+    def df_model(self) -> float:
+        """The number of estimated parameters; under a penalty, their effective number."""
+        return self._model.df
+
+    @property
     def concordance(self) -> float:
         """Harrell's C: the share of comparable pairs, within strata, put in the right order."""
         return self._model.concordance[0]
@@ -76,10 +82,16 @@ class Regression(Fit):
         """The infinitesimal jackknife standard error of `concordance`."""
         return self._model.concordance[1]
 
-    def _linear_predictor(self, new: TableLike) -> pd.Series:
-        rows = self._new_rows(new, linear_only=True)
-        values = self._model.linear_predictor(rows)
-        return pd.Series(rows.restore(values), rows.index, name="linear_predictor")
+    def _linear_predictor(
+        self, new: TableLike, se: bool = False, time: float | None = None
+    ) -> pd.Series | pd.DataFrame:
+        rows = replace(self._new_rows(new, linear_only=True), time=time)
+        model = self._model
+        values = rows.restore(model.linear_predictor(rows))
+        if not se:
+            return pd.Series(values, rows.index, name="linear_predictor")
+        errors = rows.restore(model.linear_predictor_se(rows))
+        return wald_table(values, errors, rows.index, self.alpha).drop(columns=["z", "pvalue"])
 
     def _by_term(self, values: Array, name: str) -> pd.Series:
         return pd.Series(
@@ -143,17 +155,15 @@ class Regression(Fit):
         statistic, df = quadratic_form(
             matrix @ self._estimates.params - null, testable @ cov @ testable.T
         )
-        return chi_squared_test("Wald test", statistic, df, self._contrast_table(matrix, null))
+        table = self._contrast_table(matrix, null)
+        for term in self._model.terms if self._estimates.effective_df is not None else ():
+            if isinstance(hypotheses, str) and hypotheses == term.name:
+                return chi_squared_test("Wald test", *self._model.term_test(term), table)
+        return chi_squared_test("Wald test", statistic, df, table)
 
     def wald_test_terms(self) -> pd.DataFrame:
         """A joint Wald test of each term in the formula: statistic, df, pvalue."""
-        tests = {
-            term.name: quadratic_form(
-                self._estimates.params[term.columns],
-                self._estimates.cov[term.columns, term.columns],
-            )
-            for term in self._model.terms
-        }
+        tests = {term.name: self._model.term_test(term) for term in self._model.terms}
         return chi_squared_table(tests, "term")
 
     def _constraints(self, hypotheses: Hypotheses) -> tuple[Array, Array]:

@@ -17,8 +17,10 @@ from survproc.results.regression import Regression
 @result
 class StandardFit(Regression):
     @lazy_on_dask
-    def predict(self, new: TableLike = None) -> pd.Series:
+    def predict(self, new: TableLike = None, *, se: bool = False) -> pd.Series | pd.DataFrame:
         """The linear predictor x'β + offset, not centred, for new rows or those of the fit.
+
+        With ``se``, it is a frame of estimate, se, lower and upper.
 
         Examples
         --------
@@ -27,7 +29,7 @@ class StandardFit(Regression):
         >>> fit.predict({"age": [50, None]}).round(3).tolist()
         [0.936, nan]
         """
-        return self._linear_predictor(new)
+        return self._linear_predictor(new, se)
 
     @lazy_on_dask
     def predict_survival(

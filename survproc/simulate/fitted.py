@@ -11,12 +11,13 @@ from survproc.data.sample import Sample
 from survproc.data.source import Source
 from survproc.data.tables import ColumnLike, TableLike
 from survproc.engine.arrays import Array
-from survproc.engine.multipliers import Seed
+from survproc.engine.multipliers import Seed, generator
 from survproc.errors import DataError
 from survproc.results.base import Result
 from survproc.results.fit import fitted_model
 from survproc.simulate.censoring import Censoring
 from survproc.simulate.events import last_rows
+from survproc.simulate.redrawing import intensities
 from survproc.simulate.tables import simulated_rows
 
 
@@ -35,7 +36,8 @@ def from_fit(
     formula's own columns, so that it can be fitted again; a column that cannot hold them is
     dropped. The fit's own subjects keep their entry times and, unless their events recur, their
     last covariates for as long as they live. A Cox or additive fit knows nothing past its last
-    time, so longer lives are censored there. Lives are positive even under a normal law.
+    time, so longer lives are censored there. Lives are positive even under a normal law. Each
+    group of a ``frailty()`` gets a new one.
 
     Examples
     --------
@@ -57,7 +59,8 @@ def from_fit(
         raise DataError("Some rows have missing covariates. Drop or fill them before simulating.")
     if own is not None and not (own.recurrent or recurrent):
         paths = _without_end(paths)
-    hazard = model.intensity_for_simulation(paths)
+    rng = generator(rng)
+    hazard = next(intensities(model, paths, rng))
     paths = replace(paths, stop=np.minimum(paths.stop, model.horizon(paths)))
     covariates, outcome = simulated_rows(hazard, paths, id, censoring, recurrent, rng)
     return _in_own_columns(source, covariates, outcome)

@@ -6,6 +6,7 @@ Davison, A. C. and Hinkley, D. V. (1997). Bootstrap Methods and their Applicatio
 University Press. Its conditional bootstrap for censored data is `follow_up`.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -18,7 +19,9 @@ from survproc.engine.arrays import Array, expand_ranges, ratio
 from survproc.engine.risksets import RiskSets
 from survproc.engine.times import TimeGrid, dense_ranks
 from survproc.errors import DataError
+from survproc.results.capabilities import RandomEffects
 from survproc.results.contract import Model
+from survproc.results.intensity import RowHazard
 from survproc.simulate.censoring import Censoring
 from survproc.simulate.events import draw_episodes, last_rows
 
@@ -47,6 +50,13 @@ def follow_up(
         return np.where(open_ended, np.maximum(later, ends), ends)
 
     return draw
+
+
+def intensities(model: Model, paths: Paths, rng: np.random.Generator) -> Iterator[RowHazard]:
+    """The intensity for one sample after another. Only random effects make them differ."""
+    if isinstance(model, RandomEffects):
+        return (model.drawn_intensity(paths, rng) for _ in itertools.count())
+    return itertools.repeat(model.intensity_for_simulation(paths))
 
 
 def obstacle(model: Model) -> str | None:
@@ -115,12 +125,12 @@ class Redrawer:
         # The last covariates hold for as long as the fit has something to say.
         limit = self.paths.stop.copy()
         limit[self.final] = np.inf
-        hazard = model.intensity_for_simulation(replace(self.paths, stop=limit))
+        hazards = intensities(model, replace(self.paths, stop=limit), rng)
         limit = np.minimum(limit, np.maximum(model.horizon(self.paths), self.paths.stop))
         paths = replace(self.paths, stop=limit)
         rounding = self._rounding()
 
-        while True:
+        for hazard in hazards:
             censoring = Censoring(_distribution=censoring_times(rng))
             new = draw_episodes(hazard, paths, censoring, sample.recurrent, rng)
             start = None if sample.response.start is None else new.start

@@ -7,6 +7,7 @@ here <- dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))
 prepared <- function(name) {
   d <- read.csv(file.path(here, "..", "..", "survproc", "datasets", paste0(name, ".csv")))
   if (name == "veteran") d$celltype <- factor(d$celltype, c("squamous", "smallcell", "adeno", "large"))
+  if (name == "kidney") d$disease <- factor(d$disease, c("Other", "GN", "AN", "PKD"))
   if (name == "pbc") { d$status <- d$death; d$sex <- factor(d$sex, c("m", "f")) }
   if (name == "springs") { d$time <- d$cycles; d$status <- d$failed }
   i <- seq_len(nrow(d))

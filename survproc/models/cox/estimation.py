@@ -2,16 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, blocks, scatter
-from survproc.engine.deferred import special
-from survproc.engine.linalg import independent_columns, positive_inverse, standardise
+from survproc.engine.linalg import independent_columns, standardise
 from survproc.engine.newton import (
-    MAX_ITER,
     Derivatives,
     Maximum,
     Objective,
@@ -24,16 +22,15 @@ from survproc.errors import DataError
 from survproc.models.cox.exact import ExactLikelihood
 from survproc.models.cox.likelihood import (
     PartialLikelihood,
-    RiskSetMoments,
     ScoredRows,
     SplitLikelihood,
 )
+from survproc.models.cox.specification import CoxSpecification
+from survproc.models.cox.varying import VaryingLikelihood
 
 # A step may change a linear predictor by this much, or by as much as the largest one so far.
 _TRUSTED_CHANGE = 8.0
 _PILOT_MAX_ITER = 15
-# A profile limit for a standardised coefficient that lies beyond this counts as infinite.
-_FARTHEST_LIMIT = 1e6
 
 
 @dataclass(frozen=True)
@@ -64,12 +61,14 @@ class CoxObjective:
     """The rows of a fit, and the form of the likelihood that is maximised over them."""
 
     likelihood: PartialLikelihood
-    exact: bool
+    exact: bool = False
 
     @cached_property
     def objective(self) -> ExactLikelihood | SplitLikelihood | PartialLikelihood:
         if self.exact:
             return ExactLikelihood.build(self.likelihood)
+        if isinstance(self.likelihood, VaryingLikelihood):
+            return self.likelihood
         return SplitLikelihood.in_blocks(self.likelihood) or self.likelihood
 
     def maximise(self, start: Array, max_iter: int, at_start: Derivatives | None = None) -> Maximum:
@@ -84,7 +83,7 @@ class CoxObjective:
         model. Journal of the American Statistical Association 84, 1074–1078.
         """
         if not isinstance(self.objective, SplitLikelihood):
-            return sample.unit_totals(RiskSetMoments(self.likelihood, beta).scores())
+            return sample.unit_totals(self.likelihood.moments(beta).scores())
         steps = self.objective.steps(beta)
         scores = np.empty_like(self.likelihood.x)
         # Every block sums over all the slots, so it should have more rows than there are slots.
@@ -94,17 +93,21 @@ class CoxObjective:
         return sample.unit_totals(scores)
 
 
-def estimate(sample: Sample, ties: str, max_iter: int) -> tuple[CoxObjective, Scaling, Maximum]:
+def estimate(
+    sample: Sample, specification: CoxSpecification
+) -> tuple[CoxObjective, Scaling, Maximum]:
     """Drop the redundant columns and maximise the partial likelihood over the rest.
 
     References
     ----------
     Cox, D. R. (1975). Partial likelihood. Biometrika 62, 269–276.
     """
+    ties = specification.ties
+    max_iter = specification.max_iter
     model, scaling = standardised_likelihood(sample, ties)
     cox = CoxObjective(model, exact=ties == "exact")
 
-    rows = _pilot_rows(sample)
+    rows = None if specification.has_start else _pilot_rows(sample)
     if rows is not None and not isinstance(cox.objective, ExactLikelihood):
         pilot = _subsample(model, sample, rows, efron=ties == "efron")
         start = pilot_start(pilot, cox.objective.score, sample.event_weight)
@@ -113,18 +116,54 @@ def estimate(sample: Sample, ties: str, max_iter: int) -> tuple[CoxObjective, Sc
 
     null, estimable = at_zero(cox.objective, len(scaling.scales), sample.event_weight)
     if not estimable.all():
-        model = keep_columns(model, estimable)
+        model = model.with_columns(estimable)
         cox = replace(cox, likelihood=model)
         scaling = replace(scaling, estimable=estimable)
+    if specification.has_start:
+        start = given_start(specification, scaling)
+        return cox, scaling, search_from(start, cox.objective, model, max_iter)
     maximum = cox.maximise(np.zeros(estimable.sum()), max_iter, null.restricted(estimable))
     return cox, scaling, maximum
 
 
-def standardised_likelihood(sample: Sample, ties: str) -> tuple[PartialLikelihood, Scaling]:
+def given_start(specification: CoxSpecification, scaling: Scaling) -> Array:
+    """The user's starting values on the standard scale."""
+    given = np.zeros(len(scaling.scales)) if specification.init is None else specification.init
+    if specification.max_iter == 0 and given[~scaling.estimable].any():
+        raise DataError(
+            "init= gives a coefficient to a column that is constant or collinear in these data. "
+            "Remove that term, or move it into an offset()."
+        )
+    return (given * scaling.scales)[scaling.estimable]
+
+
+def search_from(
+    start: Array, objective: Objective, model: PartialLikelihood, max_iter: int
+) -> Maximum:
+    """`search` from the user's values. With no iterations, they are the estimates."""
+    with np.errstate(all="ignore"):
+        here = objective(start)
+    if not here.is_finite():
+        raise DataError(
+            "At the coefficients in init=, the risk scores overflow. Check their units."
+        )
+    if max_iter == 0:
+        return Maximum(start, here.loglik, here.information, 0, np.zeros(len(start), dtype=bool))
+    found = search(objective, model, start, max_iter, here)
+    if found.converged or found.out_of_iterations:
+        return found
+    # Far out the likelihood is flat, which must not be taken for an infinite estimate.
+    return search(objective, model, np.zeros(len(start)), max_iter)
+
+
+def standardised_likelihood(
+    sample: Sample, ties: str, x: Array | None = None
+) -> tuple[PartialLikelihood, Scaling]:
     """The likelihood of all the columns. Centring within strata leaves its value unchanged."""
     stratum = sample.stratum
     n_strata = sample.n_strata
-    scaled = standardise(sample.x, sample.weights, None if n_strata == 1 else stratum, n_strata)
+    x = sample.x if x is None else x
+    scaled = standardise(x, sample.weights, None if n_strata == 1 else stratum, n_strata)
     offset = sample.offset
     offset_centres = np.zeros(n_strata)
     if sample.predictors.offsets:
@@ -134,10 +173,6 @@ def standardised_likelihood(sample: Sample, ties: str) -> tuple[PartialLikelihoo
     model = PartialLikelihood.build(sample.risk, scaled.x, sample.weights, offset, efron=efron)
     every_column = np.ones(len(scaled.scales), dtype=bool)
     return model, Scaling(every_column, scaled.centres, scaled.scales, offset_centres)
-
-
-def keep_columns(model: PartialLikelihood, columns: Array) -> PartialLikelihood:
-    return replace(model, x=np.ascontiguousarray(model.x[:, columns]))
 
 
 def at_zero(objective: Objective, width: int, events: float) -> tuple[Derivatives, Array]:
@@ -151,6 +186,18 @@ def at_zero(objective: Objective, width: int, events: float) -> tuple[Derivative
     return null, independent_columns(null.information, usual_information)
 
 
+def step_limit(model: PartialLikelihood, beta: Array, step: Array) -> float:
+    """The share of a step to try. A wild one for a rare covariate can wipe out its information."""
+    # Unit variance keeps |x| below √n, which clears most steps without a pass over the rows.
+    if np.abs(step).sum() * np.sqrt(len(model.x)) < _TRUSTED_CHANGE:
+        return 1.0
+    change = model.largest_effect(step)
+    if change < _TRUSTED_CHANGE:
+        return 1.0
+    allowed = max(_TRUSTED_CHANGE, model.largest_effect(beta))
+    return min(1.0, allowed / change)
+
+
 def search(
     objective: Objective,
     model: PartialLikelihood,
@@ -160,23 +207,12 @@ def search(
 ) -> Maximum:
     """Newton's method, with steps limited by what they do to the rows of ``model``."""
 
-    def step_fraction(beta: Array, step: Array) -> float:
-        # A wild step for a rare covariate can improve the fit and yet wipe out its information.
-        # Unit variance keeps |x| below √n, which clears most steps without a pass over the rows.
-        if np.abs(step).sum() * np.sqrt(len(model.x)) < _TRUSTED_CHANGE:
-            return 1.0
-        change = np.abs(model.x @ step).max()
-        if change < _TRUSTED_CHANGE:
-            return 1.0
-        allowed = max(_TRUSTED_CHANGE, np.abs(model.x @ beta).max())
-        return min(1.0, allowed / change)
-
     return maximise(
         objective,
         start,
         size=float(model.slots.events.sum()),
         at_start=at_start,
-        step_fraction=step_fraction,
+        step_fraction=partial(step_limit, model),
         max_iter=max_iter,
     )
 
@@ -222,39 +258,3 @@ def pilot_start(
         return None
     # Information grows in proportion to the events.
     return approach(score, maximum.params, maximum.information * events / pilot_events)
-
-
-def profile_limits(cox: CoxObjective, maximum: Maximum, column: int, alpha: float) -> list[float]:
-    """The two values of a standardised coefficient at which 2 (ℓ̂ − profile ℓ) = χ²₁(1 − α)."""
-    from scipy import optimize
-
-    model = cox.likelihood
-    best = maximum.params[column]
-    free = np.arange(len(maximum.params)) != column
-    others = keep_columns(model, free)
-    start = np.where(maximum.moving, 0.0, maximum.params)[free]
-    cutoff = maximum.loglik - special.chdtri(1, alpha) / 2
-    se = np.sqrt(positive_inverse(maximum.information)[column, column])
-
-    def above_cutoff(value: float) -> float:
-        # A coefficient that is held fixed is an offset.
-        held = replace(others, offset=model.offset + value * model.x[:, column])
-        return replace(cox, likelihood=held).maximise(start, MAX_ITER).loglik - cutoff
-
-    def limit(direction: float) -> float:
-        unbounded = direction * np.inf
-        if maximum.moving[column] and direction * best > 0:
-            return unbounded
-        # Double the distance until the limit is bracketed.
-        inner = best
-        outer = best + direction * min(2 * se, 1.0)
-        while (height := above_cutoff(outer)) > 0:
-            inner = outer
-            outer = best + 2 * (outer - best)
-            if abs(outer) > _FARTHEST_LIMIT:
-                return unbounded
-        if not np.isfinite(height):
-            return unbounded
-        return optimize.brentq(above_cutoff, inner, outer, xtol=1e-11)
-
-    return [limit(-1.0), limit(1.0)]

@@ -16,12 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from survproc.engine.arrays import Array, ratio, scatter
+from survproc.engine.arrays import Array, add_all, ratio, scatter
 from survproc.engine.risksets import tied_draws
 from survproc.engine.rounding import variance_without_noise
 from survproc.engine.row_paths import RowPaths
 from survproc.engine.times import dense_ranks
-from survproc.models.cox.likelihood import RiskSetMoments
+from survproc.models.cox.likelihood import Layer, RiskSetMoments
 from survproc.results.intensity import Linearisation
 
 
@@ -34,13 +34,17 @@ class _PooledTimes(NamedTuple):
 
 @dataclass(frozen=True)
 class ProportionalIntensity:
-    """``inverse`` is the inverse information; it is empty when there are no coefficients."""
+    """``inverse`` is the inverse information; it is empty when there are no coefficients.
+
+    Under a penalty they count for ``df``.
+    """
 
     moments: RiskSetMoments
     stratum: Array
     inverse: Array
     clock: str | None = None
     complete: bool = True
+    df: float | None = None
 
     @cached_property
     def _pooled(self) -> _PooledTimes:
@@ -81,10 +85,11 @@ class ProportionalIntensity:
         return self._pool_strata(variance * draws[:, None])
 
     def retained(self, sizes: Array) -> float:
-        risk = self.moments.model.risk
-        events = self.moments.model.slots.events
-        rows = self.moments.rows
-        total = self.moments.steps.total
+        steady = self.moments.steady()
+        risk = steady.model.risk
+        events = steady.model.slots.events
+        rows = steady.rows
+        total = steady.steps.total
         # An event falls on each independent copy of a row with the chance π = size × r / S.
         copy_score = sizes * rows.risk_score
         s2 = ratio(risk.sum(rows.weighted * copy_score), total**2)  # Σ π²
@@ -98,61 +103,94 @@ class ProportionalIntensity:
         return float(1 - missed / variance) if variance > 1e-9 * events.sum() else 1.0
 
     @cached_property
-    def _parameters(self) -> Array:
+    def _rough(self) -> RiskSetMoments:
+        return self.moments.rough()
+
+    @cached_property
+    def parameters(self) -> Array:
         """I⁻¹ U for each row: its influence on β."""
-        return self.moments.scores() @ self.inverse
+        return self._rough.scores() @ self.inverse
 
     def linearise(self, a: Array, times: Array | None) -> Linearisation:
         model = self.moments.model
-        of_a = self.moments.of_columns(a)
+        of_a = self._rough.of_columns(a)
         every_row = np.arange(len(a))
         if times is not None:
             slope = self._slope_at_events(of_a, times)
+            probe = model.x.copy() if self.moments.column_factors() else model.x
+            for j in self.moments.column_factors():
+                slope[j] = self._slope_of_changing(j, of_a, times)
+                probe[:, j] = 0.0
             known = self._influence_paths(of_a, times)
-            return Linearisation(every_row, known, self._parameters, slope, model.x)
+            return Linearisation(every_row, known, self.parameters, slope, probe, self.df)
 
         final = of_a.scores()  # ∫ (a − ā) dM
         # −∂W/∂β = Σ w a ∂Λ̂/∂β
-        expected_slope = self.moments.rows.expected_slope(self.moments.steps)
-        slope = (a * model.weights[:, None]).T @ expected_slope
-        return Linearisation(every_row, lambda rows: final[rows, None], self._parameters, slope.T)
+        slope = self._rough.expected_slope().T @ (a * model.weights[:, None])
+        return Linearisation(
+            every_row, lambda rows: final[rows, None], self.parameters, slope, df=self.df
+        )
 
     def _slope_at_events(self, of_a: RiskSetMoments, times: Array) -> Array:
         """Σ w x (a − ā) over the events up to each time: the part of the slope that no probe sees."""
         model = self.moments.model
         risk = model.risk
         period = np.searchsorted(times, risk.times[risk.event_slots])
-        residuals = of_a.rows.schoenfeld(of_a.steps)
+        residuals = of_a.schoenfeld()
         weighted_x = model.x[risk.event_rows] * model.weights[risk.event_rows, None]
         # Events after the last time fall in a further period, which is dropped.
         steps = [scatter(period, len(times) + 1, column, residuals)[:-1] for column in weighted_x.T]
         return np.reshape(steps, (-1, len(times), residuals.shape[1])).cumsum(axis=1)
 
+    def _slope_of_changing(self, j: int, of_a: RiskSetMoments, times: Array) -> Array:
+        """Σ D cov(a, x g) over the slots up to each time, for a column that no fixed probe can see."""
+        model = self.moments.model
+        g = self.moments.column_factors()[j][:, None]
+        product = self._rough.of_columns(of_a.model.x * model.x[:, [j]]).steps.event_mean
+        covariance = g * product - of_a.steps.event_mean * self._rough.steps.event_mean[:, [j]]
+        period = np.searchsorted(times, model.risk.times)
+        return scatter(period, len(times) + 1, model.slots.events, covariance)[:-1].cumsum(axis=0)
+
     def _influence_paths(self, of_a: RiskSetMoments, times: Array) -> Callable[[Array], Array]:
         """The function that gives ∫ (a − ā) dM = a M − ∫ ā dM for some rows, up to each time."""
-        model = self.moments.model
-        steps = self.moments.steps
-        risk = model.risk
+        risk = of_a.model.risk
         a = of_a.model.x
-        r = self.moments.rows.risk_score[:, None]
-
-        # M = N − r Λ. A tied event gets its discount back at the moment that it leaves.
-        jump = 1.0 * risk.event[:, None]
-        jump += r * model.add_at_ties(np.zeros_like(jump), steps.tie_discount[:, None])
-        martingale = RowPaths(risk, self.stratum, jump, r, steps.hazard[:, None, None])
-
-        # ∫ ā dM = ā N − r ∫ ā dΛ
-        mean_jump = risk.at_events(of_a.steps.event_mean)
-        mean_jump += r * model.add_at_ties(np.zeros_like(mean_jump), of_a.steps.tie_discount_slope)
-        mean_integral = RowPaths(risk, self.stratum, mean_jump, r, of_a.steps.hazard_slope[:, None])
-
+        # The events belong to no layer, so the first one carries them.
+        layers = [
+            self._layer_paths(of_a, layer, with_events=number == 0)
+            for number, layer in enumerate(of_a.layers())
+        ]
         strata = np.arange(len(risk.strata))[:, None]
         slots_passed = risk.strata.search(risk.times, strata, times)
         slots_passed = np.broadcast_to(slots_passed, (len(strata), len(times)))
 
         def influence(rows: Array) -> Array:
-            paths = martingale.at(rows, slots_passed) * a[rows, None]
-            paths -= mean_integral.at(rows, slots_passed)
+            paths = add_all(martingale.at(rows, slots_passed) for martingale, _ in layers)
+            paths = paths * a[rows, None]
+            for _, mean_integral in layers:
+                paths -= mean_integral.at(rows, slots_passed)
             return paths
 
         return influence
+
+    def _layer_paths(
+        self, of_a: RiskSetMoments, layer: Layer, *, with_events: bool
+    ) -> tuple[RowPaths, RowPaths]:
+        model = of_a.model
+        steps = of_a.steps
+        risk = model.risk
+        r = layer.rows.risk_score[:, None]
+        share = np.ones((risk.size, 1)) if layer.share is None else layer.share[:, None]
+        tied_share = share[model.slots.tied]
+
+        # M = N − r Λ. A tied event gets its discount back at the moment that it leaves.
+        jump = with_events * 1.0 * risk.event[:, None]
+        jump += r * model.add_at_ties(np.zeros_like(jump), steps.tie_discount[:, None] * tied_share)
+        martingale = RowPaths(risk, self.stratum, jump, r, (steps.hazard[:, None] * share)[:, None])
+
+        # ∫ ā dM = ā N − r ∫ ā dΛ
+        mean_jump = with_events * risk.at_events(steps.event_mean)
+        discount = steps.tie_discount_slope * tied_share
+        mean_jump += r * model.add_at_ties(np.zeros_like(mean_jump), discount)
+        increments = (steps.hazard_slope * share)[:, None]
+        return martingale, RowPaths(risk, self.stratum, mean_jump, r, increments)

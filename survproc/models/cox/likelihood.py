@@ -22,11 +22,11 @@ sample study. Annals of Statistics 10, 1100–1120.
 Therneau, T. M. and Grambsch, P. M. (2000). Modeling Survival Data: Extending the Cox Model. Springer.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -84,8 +84,25 @@ class PartialLikelihood:
             self.risk.take(rows), self.x[rows], self.weights[rows], self.offset[rows], self.slots
         )
 
+    def with_columns(self, kept: Array) -> Self:
+        return replace(self, x=np.ascontiguousarray(self.x[:, kept]))
+
+    def with_further_columns(self, columns: Array) -> Self:
+        return replace(self, x=np.hstack([self.x, columns]))
+
+    def moments(self, beta: Array) -> "RiskSetMoments":
+        return RiskSetMoments(self, beta)
+
+    def columns_at(self, slots: Array) -> Array:
+        """x of each row, at the time of a slot for each."""
+        return self.x
+
+    def largest_effect(self, beta: Array) -> float:
+        """The largest size of x'β in any row."""
+        return np.abs(self.x @ beta).max()
+
     def __call__(self, beta: Array) -> Derivatives:
-        return RiskSetMoments(self, beta).derivatives()
+        return self.moments(beta).derivatives()
 
     def score(self, beta: Array) -> Array:
         rows = ScoredRows(self, beta)
@@ -227,12 +244,19 @@ class ScoredRows:
             observed = model.weights * model.risk.at_events(time_weight)
         return RowProducts((observed - expected) @ model.x, gram(model.x, expected))
 
-    def expected_slope(self, steps: BaselineSteps, time_weight: Array | None = None) -> Array:
-        """The derivative of each row's expected events, with the baseline following along."""
+    def expected_slope(
+        self, steps: BaselineSteps, time_weight: Array | None = None, factors: Array | None = None
+    ) -> Array:
+        """The derivative of each row's expected events, with the baseline following along.
+
+        ``factors`` multiply the columns of x.
+        """
         model = self.model
         g = np.ones((model.risk.size, 1)) if time_weight is None else time_weight[:, None]
         # r ∫ g Y (x − x̄) dΛ = r (x ∫ g Y dΛ − ∫ g Y x̄ dΛ)
         slope = model.x * self.exposure(steps, time_weight)[:, None]
+        if factors is not None:
+            slope *= factors
         tie_discount = steps.tie_discount_slope * g[model.slots.tied]
         slope -= model.integral(steps.hazard_slope * g, tie_discount, magnitude=steps.hazard)
         slope *= self.risk_score[:, None]
@@ -261,6 +285,17 @@ def _derivatives(steps: BaselineSteps, products: RowProducts) -> Derivatives:
     return Derivatives(steps.loglik, products.score, information)
 
 
+class Layer(NamedTuple):
+    """Risk scores that count with a ``share`` at each slot, and what multiplies each column of x.
+
+    Where effects change with time, a row's risk score is a sum over layers. None stands for one.
+    """
+
+    rows: ScoredRows
+    share: Array | None = None
+    factors: Array | None = None
+
+
 class RiskSetMoments:
     """All the rows together with the baseline that they give."""
 
@@ -279,8 +314,32 @@ class RiskSetMoments:
         other.steps = BaselineSteps(self.model.slots, totals, self.steps.averages)
         return other
 
+    def layers(self) -> Iterator[Layer]:
+        yield Layer(self.rows)
+
+    def rough(self) -> "RiskSetMoments":
+        """The same to a few digits, where that is cheaper."""
+        return self
+
+    def steady(self) -> "RiskSetMoments":
+        """The same with every effect held at its value for a typical time."""
+        return self
+
+    def column_factors(self) -> dict[int, Array]:
+        """For each column of x that changes with time, what multiplies it at each slot."""
+        return {}
+
+    def products(self, time_weight: Array | None = None) -> RowProducts:
+        return self.rows.products(self.steps, time_weight)
+
     def derivatives(self) -> Derivatives:
-        return _derivatives(self.steps, self.rows.products(self.steps))
+        return _derivatives(self.steps, self.products())
+
+    def expected_slope(self, time_weight: Array | None = None) -> Array:
+        return self.rows.expected_slope(self.steps, time_weight)
+
+    def schoenfeld(self) -> Array:
+        return self.rows.schoenfeld(self.steps)
 
     def expected(self) -> Array:
         """r ∫ Y dΛ: each row's expected events, before weighting."""

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -13,52 +13,75 @@ from survproc.data.predictors import NewRows
 from survproc.data.sample import Sample
 from survproc.data.source import Whole
 from survproc.engine.arrays import Array
-from survproc.engine.linalg import matrix_root, positive_inverse, spans
-from survproc.engine.newton import Derivatives, Maximum
+from survproc.engine.linalg import matrix_root, spans
+from survproc.engine.newton import Derivatives, Maximum, Objective
 from survproc.engine.sandwich import meat
 from survproc.errors import DataError
-from survproc.models.cox.estimation import (
-    CoxObjective,
-    Scaling,
-    estimate,
-    keep_columns,
-    profile_limits,
-    standardised_likelihood,
-)
+from survproc.models.cox.estimation import CoxObjective, Scaling, estimate, standardised_likelihood
 from survproc.models.cox.intensity import ProportionalIntensity
-from survproc.models.cox.likelihood import RiskSetMoments, SplitLikelihood
+from survproc.models.cox.likelihood import (
+    PartialLikelihood,
+    RiskSetMoments,
+    RowProducts,
+    SplitLikelihood,
+)
 from survproc.models.cox.partitioned import estimate_on_partitions
-from survproc.models.cox.prediction import Baseline, CoxSums, PredictedJumps
+from survproc.models.cox.prediction import (
+    MAX_LOG_RISK,
+    Baseline,
+    CoxSums,
+    ErrorTerms,
+    PredictedJumps,
+)
+from survproc.models.cox.profile import Profile
+from survproc.models.cox.residuals import DriftBasis, partial_residuals, score_residuals
 from survproc.models.cox.specification import CoxSpecification
-from survproc.results.capabilities import Drift, DriftTest, MaximumLikelihood, PartitionCounts
+from survproc.models.cox.time_factors import coefficient_terms
+from survproc.results.capabilities import (
+    ChangingEffects,
+    Drift,
+    DriftColumn,
+    DriftEstimates,
+    DriftTest,
+    MaximumLikelihood,
+    PartitionCounts,
+)
 from survproc.results.contract import MARTINGALE_RESIDUALS, Model, RowValues, model_record
 from survproc.results.curve_set import CurveSet
 from survproc.results.estimates import Estimates, mean_weight
 from survproc.results.intensity import Intensity, RowHazard
-from survproc.results.predicted import Placement, predicted_curves
+from survproc.results.intervals import standard_errors
+from survproc.results.notes import convergence_note
+from survproc.results.predicted import Layout, Placement, predicted_curves
 from survproc.results.timeline import Timeline
 from survproc.storage.sources import require_events_at_known_times
 from survproc.storage.state import Fields, State
 
-# The largest log risk score whose cumulative hazard still fits in a double.
-_MAX_LOG_RISK = 600.0
-
 
 @dataclass(frozen=True)
-class _Search:
-    """The likelihood of rows in memory, and its maximum on the standard scale."""
+class FittedRows:
+    """The likelihood of rows in memory, in the estimable columns on the standard scale."""
 
     cox: CoxObjective
     scaling: Scaling
-    maximum: Maximum
+
+
+def separation_note(
+    names: tuple[str, ...], estimable: Array, maximum: Maximum, is_penalised: bool = False
+) -> str | None:
+    note = convergence_note(names, estimable, maximum)
+    if note is None or maximum.out_of_iterations:
+        return note
+    remedy = "put it in ridge(x, theta=1)" if is_penalised else "pass firth=True to sp.cox"
+    return f"{note} To keep it with a finite estimate, {remedy}."
 
 
 @model_record
-class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
+class CoxModel(Model, MaximumLikelihood, DriftTest, ChangingEffects, PartitionCounts):
     """With rows in memory all else follows from them on first use. Without, there are ``sums``."""
 
     kind = "cox"
-    handles = ("strata", "robust")
+    handles: ClassVar[tuple[str, ...]] = ("strata", "robust")
     residual_kinds = (
         *MARTINGALE_RESIDUALS,
         "score",
@@ -72,7 +95,7 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
     specification: CoxSpecification
     # Marks the estimable coefficients that were still moving when the search ended.
     unsettled: Array | None = None
-    known_search: _Search | None = None
+    known_rows: FittedRows | None = None
     sums: CoxSums | None = None
     counts: Callable[[Sample], tuple[Array, Array]] | None = None
 
@@ -94,11 +117,11 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
                     'ties="exact" sums over sets of rows, so a single row has no weight or score of '
                     'its own. For weights, clusters or repeated events use ties="efron".'
                 )
-            cox, scaling, maximum = estimate(source, specification.ties, specification.max_iter)
+            cox, scaling, maximum = estimate(source, specification)
             products = (
                 meat(cox.unit_scores(source, maximum.params)) if specification.robust else None
             )
-            known = {"known_search": _Search(cox, scaling, maximum)}
+            known = {"known_rows": FittedRows(cox, scaling)}
         estimates = Estimates.at_maximum(
             maximum,
             source.predictors.design.names,
@@ -106,6 +129,7 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
             to_original=scaling.to_original,
             score_products=products,
             weight=mean_weight(source),
+            trouble=separation_note(source.predictors.design.names, scaling.estimable, maximum),
         )
         return cls(
             source=source,
@@ -125,40 +149,48 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
 
     # The likelihood
 
+    def _standardised(self) -> tuple[PartialLikelihood, Scaling]:
+        return standardised_likelihood(self.sample, self.specification.ties)
+
     @cached_property
-    def _search(self) -> _Search:
-        if self.known_search is not None:
-            return self.known_search
+    def _rows(self) -> FittedRows:
+        if self.known_rows is not None:
+            return self.known_rows
         estimable = self.estimates.estimable
-        likelihood, scaling = standardised_likelihood(self.sample, self.specification.ties)
-        cox = CoxObjective(keep_columns(likelihood, estimable), self.specification.ties == "exact")
-        beta = (self.estimates.params * scaling.scales)[estimable]
-        at_estimate = cox.objective(beta)
-        unsettled = np.zeros(len(beta), dtype=bool) if self.unsettled is None else self.unsettled
-        maximum = Maximum(beta, at_estimate.loglik, at_estimate.information, 0, unsettled)
-        return _Search(cox, replace(scaling, estimable=estimable), maximum)
+        likelihood, scaling = self._standardised()
+        cox = CoxObjective(likelihood.with_columns(estimable), self.specification.ties == "exact")
+        return FittedRows(cox, replace(scaling, estimable=estimable))
 
     @property
     def _scaling(self) -> Scaling:
-        return self._search.scaling if self.sums is None else self.sums.scaling
+        return self._rows.scaling if self.sums is None else self.sums.scaling
 
     @cached_property
     def _beta(self) -> Array:
         """The estimable coefficients on the standard scale."""
-        if self.sums is None:
-            return self._search.maximum.params
         return (self.estimates.params * self._scaling.scales)[self.estimates.estimable]
+
+    def _on_standard_scale(self, cov: Array) -> Array:
+        scales = self._scaling.scales
+        estimable = self.estimates.estimable
+        return (cov * scales * scales[:, None])[np.ix_(estimable, estimable)]
+
+    @property
+    def _inverse(self) -> Array:
+        """What takes a score to a change of the estimates, which given coefficients do not have."""
+        inverse = self._on_standard_scale(self.estimates.inverse_information)
+        return 0 * inverse if self.specification.is_given else inverse
 
     @cached_property
     def _moments(self) -> RiskSetMoments:
-        return RiskSetMoments(self._search.cox.likelihood, self._beta)
+        return self._rows.cox.likelihood.moments(self._beta)
 
     @cached_property
     def null(self) -> Derivatives:
         """The log-likelihood and its derivatives at β = 0."""
         if self.sums is not None:
             return self.sums.null
-        return self._search.cox.objective(np.zeros_like(self._beta))
+        return self._rows.cox.objective(np.zeros_like(self._beta))
 
     @cached_property
     def null_meat(self) -> Array | None:
@@ -167,23 +199,50 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
             return self.sums.null_meat
         if not self.specification.robust:
             return None
-        return meat(self._search.cox.unit_scores(self.sample, np.zeros_like(self._beta)))
+        return meat(self._rows.cox.unit_scores(self.sample, np.zeros_like(self._beta)))
+
+    @property
+    def coefficient_df(self) -> float:
+        """`df` without a frailty's share."""
+        return self.df
+
+    @property
+    def integrated_loglik(self) -> float:
+        """The likelihood with any frailty integrated out."""
+        return cast(float, self.estimates.llf)
+
+    def _maximised(self) -> Objective:
+        """What the estimates maximise."""
+        return self._rows.cox.objective
+
+    @cached_property
+    def profile(self) -> Profile:
+        if self.specification.is_given:
+            raise DataError("The coefficients were given, so there is no maximum to profile from.")
+        objective = self._maximised()
+        top = objective(self._beta)
+        moving = np.zeros(len(self._beta), dtype=bool) if self.unsettled is None else self.unsettled
+        maximum = Maximum(self._beta, top.loglik, top.information, 0, moving)
+        return Profile(objective, self._rows.cox.likelihood, maximum, self.specification.firth)
 
     def profile_intervals(self, alpha: float) -> Array:
         """Limits for the estimable coefficients, shape (coefficients, 2)."""
-        found = self._search
-        limits = [
-            profile_limits(found.cox, found.maximum, j, alpha) for j in range(len(self._beta))
-        ]
-        return np.reshape(limits, (-1, 2)) / found.scaling.scales[self.estimates.estimable, None]
+        limits = [self.profile.limits(j, alpha) for j in range(len(self._beta))]
+        return np.reshape(limits, (-1, 2)) / self._scaling.scales[self.estimates.estimable, None]
 
     def nests_in(self, other: "CoxModel") -> bool:
         same_ties = self.specification.ties == other.specification.ties
         if not same_ties or not np.array_equal(self.sample.stratum, other.sample.stratum):
             raise DataError("Partial likelihoods compare only with the same strata and ties.")
-        small = self._search.cox.likelihood
-        large = other._search.cox.likelihood
-        return spans(large.x, np.column_stack([small.x, small.offset - large.offset]))
+        small = self._rows.cox.likelihood
+        large = other._rows.cox.likelihood
+        # Columns may change with time, so each row is looked at on some random slots.
+        rows = len(small.x)
+        slots = np.random.default_rng(0).integers(small.risk.size, size=(1 + 5000 // rows, rows))
+        within = [
+            np.column_stack([small.columns_at(s), small.offset - large.offset]) for s in slots
+        ]
+        return spans(np.vstack([large.columns_at(s) for s in slots]), np.vstack(within))
 
     # Residuals
 
@@ -200,75 +259,67 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
 
     def residuals(self, kind: str) -> RowValues:
         if kind == "partial":
-            return self._partial_residuals()
+            martingale = self.observed() - self.expected()
+            return partial_residuals(self.sample, self.estimates.params, martingale)
         self._require_row_scores()
-        estimates = self.estimates
-        inverse = estimates.inverse_information
-        to_original = np.diag(self._scaling.scales)[estimates.estimable]
-        rows = None
-        if kind.endswith("schoenfeld"):
-            # r = x − x̄(t), for each event in order of stratum and time
-            risk = self.sample.risk
-            order = np.argsort(risk.event_slots, kind="stable")
-            rows = risk.event_rows[order]
-            values = self._moments.rows.schoenfeld(self._moments.steps)[order] @ to_original
-            if kind == "scaled_schoenfeld":
-                # β̂ + d I⁻¹ r, with d events, estimates β(t)
-                values = estimates.params + values @ inverse * len(rows)
-        else:
-            # U = ∫ (x − x̄) dM; leaving the row out moves β̂ by about −I⁻¹U
-            values = self._moments.scores() @ to_original
-            if kind != "score":
-                values = values @ inverse
-        values = np.where(estimates.estimable, values, np.nan)
-        if kind == "dfbetas":
-            values /= np.sqrt(np.diag(inverse))
-        return RowValues(values, estimates.names, rows)
-
-    def _partial_residuals(self) -> RowValues:
-        """M plus each term's centred effect. As in R, indicators are not centred."""
-        sample = self.sample
-        weights = sample.weights if sample.response.start is None else None
-        is_indicator = np.isin(sample.x, (-1, 0, 1)).all(axis=0)
-        centred = sample.x - np.where(
-            is_indicator, 0.0, np.average(sample.x, axis=0, weights=weights)
-        )
-        effects = [
-            centred[:, term.columns] @ self.estimates.params[term.columns] for term in self.terms
-        ]
-        values = np.reshape(effects, (-1, len(sample))) + self.observed() - self.expected()
-        return RowValues(values.T, [term.name for term in self.terms])
+        return score_residuals(kind, self._moments, self.estimates, self._scaling)
 
     def influences(self) -> Intensity:
         self._require_row_scores()
-        inverse = positive_inverse(self._search.maximum.information)
-        return ProportionalIntensity(self._moments, self.sample.stratum, inverse)
+        df = 0 if self.specification.is_given else self.estimates.effective_df
+        return ProportionalIntensity(self._moments, self.sample.stratum, self._inverse, df=df)
+
+    @property
+    def drift_columns(self) -> list[DriftColumn]:
+        names = self.estimates.names
+        return [
+            DriftColumn(term.name, names[j])
+            for term in self.terms
+            for j in range(term.first, term.last)
+            if self.estimates.estimable[j]
+        ]
+
+    def _drift_basis(self) -> DriftBasis:
+        units = 1 / self._scaling.scales[self.estimates.estimable]
+        return DriftBasis(np.eye(len(units)), self._beta, units)
+
+    def _weighted_information(self, g: Array) -> tuple[Array, Array, Array, Array]:
+        """With V(t) the covariance of x in the risk set: Σ g r, Σ g V, Σ g² V, and that uncentred."""
+        split = self._rows.cox.objective
+        if isinstance(split, SplitLikelihood):
+            steps = split.steps(self._beta)
+            products: Callable[[Array], RowProducts] = partial(split.products, self._beta, steps)
+        else:
+            steps = self._moments.steps
+            products = self._moments.products
+        score, gross_cross = products(g)
+        _, gross_square = products(g * g)
+        cross = gross_cross - steps.mean_squares(g)
+        return score, cross, gross_square - steps.mean_squares(g * g), gross_square
 
     def drift(self, g: Array) -> Drift:
         """The test of Grambsch and Therneau, without their approximation of the information."""
         self._require_row_scores()
-        likelihood = self._search.cox.likelihood
-        split = self._search.cox.objective
-        if not isinstance(split, SplitLikelihood):
-            split = SplitLikelihood(likelihood.slots, lambda function: function(likelihood))
-        steps = split.steps(self._beta)
-
-        # With V(t) the covariance of x in the risk set: U = Σ g r, I_βθ = Σ g V and I_θθ = Σ g² V.
-        score, gross_cross = split.products(self._beta, steps, g)
-        _, gross_square = split.products(self._beta, steps, g * g)
-        cross = gross_cross - steps.mean_squares(g)
-        square = gross_square - steps.mean_squares(g * g)
-        inverse = positive_inverse(self._search.maximum.information)
-        adjustment = inverse @ cross
+        basis = self._drift_basis()
+        c = basis.contrasts
+        score, cross, square, gross_square = self._weighted_information(g)
+        square = c.T @ square @ c
+        adjustment = self._inverse @ cross @ c
         return Drift(
-            coefficients=self._beta,
-            coefficient_cov=inverse,
-            score=score,
-            covariance=square - cross @ adjustment,  # I_θθ − I_θβ I_ββ⁻¹ I_βθ
+            coefficients=basis.coefficients,
+            coefficient_cov=c.T @ self._inverse @ c,
+            score=score @ c,
+            covariance=square - c.T @ cross @ adjustment,  # I_θθ − I_θβ I_ββ⁻¹ I_βθ
             # `square` is itself a difference, and is noise if x varies only where g is zero.
-            gross=np.maximum(np.diag(square), 1e-3 * np.diag(gross_square)),
-            row_scores=lambda: self._moments.scores(g) - self._moments.scores() @ adjustment,
+            gross=np.maximum(np.diag(square), 1e-3 * np.diag(c.T @ gross_square @ c)),
+            row_scores=lambda: self._moments.scores(g) @ c - self._moments.scores() @ adjustment,
         )
+
+    def drift_estimates(self) -> DriftEstimates:
+        basis = self._drift_basis()
+        rows, deviations, variance = basis.scaled_residuals(self._moments)
+        fitted = np.broadcast_to(basis.coefficients * basis.units, deviations.shape)
+        return DriftEstimates(rows, fitted + deviations, fitted, variance)
 
     # Prediction
 
@@ -278,17 +329,21 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
             return self.sums.baseline
         return Baseline.of(Timeline.of(self.sample), self._moments.steps, self._moments.rows.shift)
 
+    def _coded(self, rows: NewRows) -> tuple[Array, Array]:
+        """The standardised columns and the centred offset."""
+        return self._scaling.apply(rows.x, rows.offset, rows.stratum)
+
     def risk_scores(self, rows: NewRows) -> Array:
-        x, offset = self._scaling.apply(rows.x, rows.offset, rows.stratum)
+        x, offset = self._coded(rows)
         return x @ self._beta + offset
 
     def own_risk_scores(self) -> Array:
-        likelihood = self._search.cox.likelihood
+        likelihood = self._rows.cox.likelihood
         return likelihood.x @ self._beta + likelihood.offset
 
     def _relative_risk(self, rows: NewRows) -> Array:
         """exp(η), on the scale of the baseline's jumps."""
-        return np.exp(np.minimum(self.risk_scores(rows) - self._baseline.shift, _MAX_LOG_RISK))
+        return np.exp(np.minimum(self.risk_scores(rows) - self._baseline.shift, MAX_LOG_RISK))
 
     def _scaled(self, baseline: Callable[[Array, Array], Array], paths: Paths) -> RowHazard:
         risk = self._relative_risk(paths.rows)
@@ -315,32 +370,42 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
         hazard *= -self._relative_risk(rows)[:, None]
         return np.exp(hazard, out=hazard)
 
+    def _error_terms(self, rows: NewRows) -> ErrorTerms:
+        root = matrix_root(self._on_standard_scale(self.estimates.cov))
+        return ErrorTerms(self._coded(rows)[0], self._baseline.hazard_slope, root)
+
+    def _jumps(self, rows: NewRows, layout: Layout, errors: ErrorTerms) -> PredictedJumps:
+        known = self._baseline
+        return PredictedJumps(
+            layout, known.hazard, known.hazard_se, self._relative_risk(rows), *errors
+        )
+
     def predict_curves(
         self, paths: Paths, given: Array, conf_type: str, *, baseline: bool = False
     ) -> CurveSet:
-        rows = paths.rows
-        known = self._baseline
-        scales = self._scaling.scales
-        estimable = self.estimates.estimable
-        root = matrix_root(
-            (self.estimates.cov * scales * scales[:, None])[np.ix_(estimable, estimable)]
-        )
-        x, _ = self._scaling.apply(rows.x, rows.offset, rows.stratum)
-        placement = Placement.along(known.timeline, paths, given)
-        jumps = PredictedJumps(
-            placement.layout,
-            known.hazard,
-            known.hazard_se,
-            self._relative_risk(rows),
-            x,
-            known.hazard_slope,
-            root,
-        )
+        placement = Placement.along(self._baseline.timeline, paths, given)
+        jumps = self._jumps(paths.rows, placement.layout, self._error_terms(paths.rows))
         return predicted_curves(self, paths, placement, jumps, conf_type, baseline=baseline)
+
+    def _columns_over_time(self, rows: NewRows, times: Array) -> Array:
+        """What each coefficient multiplies, shape (rows, times, coefficients)."""
+        return np.repeat(rows.x[:, None], len(times), axis=1)
+
+    def log_hazard_ratio(self, rows: NewRows, times: Array) -> tuple[Array, Array]:
+        columns = self._columns_over_time(rows, times)
+        contrast = columns[1:] - columns[0]
+        ratio = contrast @ self.estimates.params + (rows.offset[1:] - rows.offset[0])[:, None]
+        se = standard_errors(contrast.reshape(-1, contrast.shape[2]), self.estimates.cov)
+        return ratio, se.reshape(ratio.shape)
+
+    @property
+    def event_span(self) -> tuple[float, float]:
+        times = self._baseline.timeline.times
+        return float(times.min()), float(times.max())
 
     def baseline_curves(self, conf_type: str) -> CurveSet:
         paths = Paths.at_zero(self.source)
-        if (np.abs(self.risk_scores(paths.rows) - self._baseline.shift) > _MAX_LOG_RISK).any():
+        if (np.abs(self.risk_scores(paths.rows) - self._baseline.shift) > MAX_LOG_RISK).any():
             raise DataError(
                 "Zero is so far from the covariates that the baseline there is out of numerical "
                 "range. Centre them, as in center(x), or use predict_curves at realistic values."
@@ -358,10 +423,12 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
         source = self.source
         estimable = self.estimates.estimable
         fields.require(
-            self.estimates.names == source.predictors.design.names,
+            self.estimates.names == coefficient_terms(source.predictors)[1],
             "estimates",
             "are of another formula",
         )
+        init = self.specification.init
+        fields.require(init is None or len(init) == len(estimable), "options", "have another init")
         fields.require(np.isfinite(self.estimates.params[estimable]).all(), "estimates", "are NaN")
         for cov in self.estimates.cov, self.estimates.model_cov:
             if cov is not None:
@@ -369,7 +436,7 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, PartitionCounts):
         if isinstance(source, Sample):
             require_events_at_known_times(fields, source)
             with np.errstate(over="ignore"):
-                squares = np.einsum("ij,ij->j", source.x, source.x)[estimable]
+                squares = np.einsum("ij,ij->j", source.x, source.x)[estimable[: source.x.shape[1]]]
             fields.require(np.isfinite(squares).all(), "data", "are out of range")
             return replace(self, unsettled=fields.flags("unsettled", int(estimable.sum())))
         sums = CoxSums.from_state(

@@ -18,9 +18,10 @@ from survproc.errors import DataError
 from survproc.models.cox.estimation import (
     Scaling,
     at_zero,
-    keep_columns,
+    given_start,
     pilot_start,
     search,
+    search_from,
     standardised_likelihood,
 )
 from survproc.models.cox.likelihood import PartialLikelihood, ScoredRows, SplitLikelihood
@@ -109,19 +110,23 @@ def estimate_on_partitions(
     )
     null = null.restricted(estimable)
     scaling = replace(scaling, estimable=estimable)
-    pilot = keep_columns(pilot, estimable)
+    pilot = pilot.with_columns(estimable)
     of_partition = PartitionLikelihood(keys, slots, scaling)
     likelihood = of_partition.over(partitions)
 
-    # With the means at hand, a score takes one pass and not two.
-    start = pilot_start(pilot, lambda beta: likelihood.steps(beta).score, events.sum())
     zero = np.zeros(len(null.score))
     # The pilot's rows limit the length of the steps.
     limiting = replace(pilot, slots=slots)
-    if start is None:
-        maximum = search(likelihood, limiting, zero, specification.max_iter, null)
+    max_iter = specification.max_iter
+    if specification.has_start:
+        maximum = search_from(given_start(specification, scaling), likelihood, limiting, max_iter)
     else:
-        maximum = search(likelihood, limiting, start, specification.max_iter)
+        # With the means at hand, a score takes one pass and not two.
+        start = pilot_start(pilot, lambda beta: likelihood.steps(beta).score, events.sum())
+        if start is None:
+            maximum = search(likelihood, limiting, zero, max_iter, null)
+        else:
+            maximum = search(likelihood, limiting, start, max_iter)
 
     steps = likelihood.steps(maximum.params)
     products = null_products = None

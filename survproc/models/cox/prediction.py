@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 from survproc.engine.arrays import Array
 from survproc.engine.newton import Derivatives
@@ -11,6 +11,17 @@ from survproc.models.cox.steps import BaselineSteps
 from survproc.results.predicted import BaselineJumps
 from survproc.results.timeline import Timeline
 from survproc.storage.state import Fields, State
+
+# The largest log risk score whose cumulative hazard still fits in a double.
+MAX_LOG_RISK = 600.0
+
+
+class ErrorTerms(NamedTuple):
+    """The columns of new rows, and of the baseline's slope. ``root @ root.T`` is their cov(β)."""
+
+    x: Array
+    hazard_slope: Array
+    root: Array
 
 
 @dataclass(frozen=True)
@@ -119,4 +130,4 @@ class PredictedJumps(BaselineJumps):
         p = len(fields.floats("root", None, None))
         x = fields.floats("x", len(score), p)
         slope = fields.floats("hazard_slope", len(hazard), p)
-        return cls(layout, hazard, hazard_se, score, x, slope, fields.floats("root", p, p))
+        return cls(layout, hazard, hazard_se, score, x, slope, fields.floats("root", p, None))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survproc.engine.linalg import quadratic_form
 from survproc.errors import DataError, check_choice
@@ -10,8 +11,10 @@ from survproc.results.base import result
 from survproc.results.curves import Curves, as_curves
 from survproc.results.estimates import mean_weight
 from survproc.results.hypothesis import chi_squared_table
+from survproc.results.regression import Regression
 from survproc.results.standard_fit import StandardLikelihoodFit
 from survproc.results.summary import Summary
+from survproc.results.time_effects import EffectOverTime, effect_over_time
 
 
 @result
@@ -26,7 +29,10 @@ class CoxFit(StandardLikelihoodFit, presents=CoxModel):
     ----------
     params, bse, tvalues, pvalues : Series
     llf, llnull, aic : float
-        The log partial likelihood at the estimate and at zero, and Akaike's criterion.
+        The log partial likelihood at the estimate and at zero, without any penalty, and Akaike's
+        criterion.
+    df_model : float
+        The number of coefficients; under a penalty, their effective number.
     concordance, concordance_se : float
     nobs : int
     converged : bool
@@ -63,7 +69,7 @@ class CoxFit(StandardLikelihoodFit, presents=CoxModel):
         {'likelihood ratio': 30.5, 'Wald': 29.93, 'score': 30.5}
         """
         null = self._model.null
-        tests = {
+        tests: dict[str, tuple[float, float]] = {
             "likelihood ratio": (2 * (self.llf - null.loglik), len(null.score)),
             "Wald": quadratic_form(self._estimates.params, self._estimates.cov),
             "score": quadratic_form(null.score, null.information),
@@ -73,6 +79,26 @@ class CoxFit(StandardLikelihoodFit, presents=CoxModel):
             usual = np.diag(null.information) * mean_weight(self._model.source)
             tests["robust score"] = quadratic_form(null.score, self._model.null_meat, usual)
         return chi_squared_table(tests)
+
+    def effect_over_time(self, column: str, *, values: ArrayLike | None = None) -> EffectOverTime:
+        """The hazard ratio of a covariate against time, with its interval. ``tt`` lets it change.
+
+        Parameters
+        ----------
+        column : str
+            A column of the data, or a term such as ``log(bili)``.
+        values : list, optional
+            A reference value, then those to compare with it. By default each level is compared with
+            the reference level, and a number with one less. Where a number enters several terms or
+            a spline, its upper quartile is compared with its lower.
+
+        Examples
+        --------
+        >>> import survproc as sp
+        >>> fit = sp.cox("Surv(time, status) ~ karno + tt(karno)", sp.datasets.load("veteran"))
+        >>> ax = fit.effect_over_time("karno", values=[60, 70]).plot()
+        """
+        return effect_over_time(self._model, column, values)
 
     def hazard_ratios(self, *, alpha: float | None = None) -> pd.DataFrame:
         """exp(coefficient) for each term: estimate, lower, upper, pvalue."""
@@ -94,7 +120,7 @@ class CoxFit(StandardLikelihoodFit, presents=CoxModel):
         [[-0.06, 1.99]]
         """
         check_choice("method", method, ("wald", "profile"))
-        table = super().conf_int(alpha)
+        table = Regression.to_frame(self, alpha=alpha)[["lower", "upper"]]
         if method == "wald":
             return table
         if self._model.specification.robust:
@@ -130,4 +156,6 @@ class CoxFit(StandardLikelihoodFit, presents=CoxModel):
                 notes.append(f"Concordance {self.concordance:.4f} (se {self.concordance_se:.4f})")
             if model.specification.robust:
                 notes.append("The likelihood-ratio and plain score tests assume independent rows.")
+        if model.specification.is_given:
+            notes.append("The coefficients were given, not estimated.")
         return Summary(model.title, self._facts(), tables, [*notes, *model.estimates.notes])

@@ -30,7 +30,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from survproc.engine.arrays import CACHE_CELLS, Array, gram, running_count
+from survproc.engine.arrays import CACHE_CELLS, Array, expand_ranges, gram, running_count
 
 _EMPTY = np.zeros(0)
 
@@ -185,6 +185,19 @@ class BaselineSteps:
         # ⟨x̄ⱼ⟩ = ⟨u⟩ m − ⟨f u⟩ t
         event_mean[tied] = u * self.mean[tied] - f_u * self._tied_part
         return event_mean
+
+    def each_step(self) -> tuple[Array, Array]:
+        """The weight D/d and the mean x̄ⱼ of every step, for what no average above gives."""
+        slots = self.slots
+        whole = np.ones(len(slots.events), dtype=bool)
+        whole[slots.tied] = False
+        tie, j = expand_ranges(np.zeros_like(slots.counts), slots.counts)
+        slot = slots.tied[tie]
+        f = (j / slots.counts[tie])[:, None]
+        u = 1 / (1 - f * (self.totals.tied[tie] / self.total[slot])[:, None])
+        means = u * (self.mean[slot] - f * self._tied_part[tie])
+        weights = np.append(slots.events[whole], slots.events[slot] / slots.counts[tie])
+        return weights, np.vstack([self.mean[whole], means])
 
     def mean_squares(self, time_weight: Array | float = 1.0) -> Array:
         """Σ D ⟨x̄ⱼ x̄ⱼᵀ⟩, which the information subtracts. A slot may have a further factor."""
