@@ -10,17 +10,21 @@ all clusters. So the sum of squares needs only running sums of products of level
 Those sums cancel where D is far larger than the influences, as after a risk set that is nearly
 collinear or of tiny weight. So their gross size is carried along. Where it shows that digits are
 lost, the next slots are worked out row by row, and the sums start afresh from there with D = 0.
+Bands and areas need the influences themselves, which are added up over the same stretches of slots.
 
 `aalen` in tests/support/literal.py adds up the same influences in exact fractions.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from survproc.engine.arrays import Array, blocks, gram, ratio, scatter
+from survproc.engine.cluster_states import ClusterStates
 from survproc.engine.risksets import RiskSets
 from survproc.engine.rounding import squares_without_noise, variance_without_noise, without_noise
+from survproc.engine.row_paths import RowPaths
 from survproc.engine.sandwich import meat
 from survproc.engine.segments import Segments
 from survproc.engine.times import dense_ranks
@@ -29,7 +33,7 @@ from survproc.engine.times import dense_ranks
 _CHANGES_PER_BLOCK = 128
 # Up to this many rows × slots are worked out one by one.
 _LITERAL_CELLS = 1 << 15
-# A variance this many times smaller than its terms still has about nine digits.
+# A sum this many times smaller than its terms still has about nine digits.
 _MAX_CANCELLATION = 1e7
 # Columns whose correlations have no eigenvalue below this lose two digits at most.
 _WELL_SPREAD = 0.1
@@ -37,41 +41,6 @@ _WELL_SPREAD = 0.1
 _NEARLY_SINGULAR = 1e3
 # After a fresh start, each stretch of slots is this many times as long as the last.
 _GROWTH = 8
-
-
-@dataclass(frozen=True)
-class _States:
-    """Each cluster's ``(level, -load)`` after each of its changes, by cluster and then slot.
-
-    ``runs`` are the changes of one cluster in one stratum.
-    """
-
-    slot: Array
-    cluster: Array
-    runs: Segments
-    state: Array
-
-    @classmethod
-    def of(
-        cls, risk: RiskSets, cluster: Array, jump: Array, load: Array, drift: Array
-    ) -> "_States":
-        rows = np.flatnonzero(risk.last > risk.first)
-        first = risk.first[rows]
-        final = risk.last[rows] - 1
-        load = load[rows]
-        run_keys, run = dense_ranks(cluster[rows] * len(risk.strata) + risk.strata.owner[first])
-
-        # A row joins at its first slot, with a level that cancels the drift so far.
-        level_on_entry = (load * risk.strata.previous(drift, 0.0)[first]).sum(axis=1)
-        # At its final slot its load is withdrawn, and its whole influence moves into the level.
-        level_on_exit = jump[rows] - (load * drift[final]).sum(axis=1)
-        changes = np.block([[level_on_entry[:, None], -load], [level_on_exit[:, None], load]])
-
-        slot = np.concatenate([first, final])
-        run = np.tile(run, 2)
-        order = np.argsort(run * risk.size + slot, kind="stable")
-        runs = Segments.from_codes(run, len(run_keys))
-        return cls(slot[order], np.tile(cluster[rows], 2)[order], runs, runs.cumsum(changes[order]))
 
 
 def _least_trusted(gross: Array, ceiling: Array) -> Array:
@@ -135,8 +104,44 @@ class ClusterInfluences:
 
     def variance(self) -> Array:
         """The sum of the clusters' squared influences at each slot."""
+        variance = np.empty(self.risk.size)
+        for slots, found, _ in self._stretches():
+            variance[slots] = found
+        return squares_without_noise(variance, np.cumsum(self.ceiling))
+
+    def mended(self, paths: Array, slots: Array) -> Array:
+        """Influences from plain running sums, found again by stretches if they have lost digits.
+
+        ``paths`` is (clusters, slots): each influence up to these slots, apart from fixed · trend.
+        """
+        lengths = np.sqrt(np.einsum("cs,cs->s", paths, paths))
+        if (self._gross_length()[slots] <= _MAX_CANCELLATION * lengths).all():
+            return paths
+        paths = np.empty_like(paths)
+        level = np.zeros((len(paths), 1))
+        for part, _, by_rows in self._stretches():
+            inside = (part.start <= slots) & (slots < part.stop)
+            with_end = np.append(slots[inside], part.stop - 1) - part.start
+            found = level + self._between(part.start, part.stop)._paths(with_end, by_rows=by_rows)
+            paths[:, inside] = found[:, :-1]
+            level = found[:, -1:]
+        return paths
+
+    def _gross_length(self) -> Array:
+        """About how long the vector of influences would be at each slot if nothing cancelled."""
+        x_size = np.sqrt(np.einsum("ip,ip->p", self.x, self.x) / len(self.x))
+        u_size = np.sqrt(np.einsum("ip,ip->p", self.u, self.u) / len(self.u))
+        # A slot's drift is in the sums of all who leave after it, even if they have yet to enter.
+        leaving = scatter(self.risk.exit_bin, self.risk.size + 1, self.weights**2)[:-1]
+        reached = np.sqrt(np.cumsum(leaving[::-1])[::-1])
+        # The steps err by eps times the terms of a leverage, and so do the residuals.
+        gross_leverage = self.weights.mean() * (self.inverse_diagonal @ x_size**2)
+        gross_residual = np.abs(self.steps) @ u_size + gross_leverage * self.steps.any(axis=1)
+        return np.cumsum(reached * (np.abs(self.gain) @ x_size) * gross_residual)
+
+    def _stretches(self) -> Iterator[tuple[slice, Array, bool]]:
+        """Runs of slots, their variances, and whether these had to be worked out row by row."""
         size = self.risk.size
-        variance = np.empty(size)
         # Each cluster's influence from the slots before `start`, apart from fixed · trend.
         level = np.zeros(len(self.fixed))
         start = 0
@@ -145,15 +150,15 @@ class ClusterInfluences:
             stretch = self._between(start, start + length)._starting_from(level)
             affordable = max(_LITERAL_CELLS // max(len(stretch.x), 1), 1)
             found = stretch._by_running_sums() if stretch.risk.size > affordable else np.zeros(0)
-            if len(found) == 0:
+            by_rows = len(found) == 0
+            if by_rows:
                 found, gained = stretch._between(0, affordable)._row_by_row()
                 level += gained
             elif start + len(found) < size:
                 level += stretch._between(0, len(found))._totals()
-            variance[start : start + len(found)] = found
+            yield slice(start, start + len(found)), found, by_rows
             start += len(found)
             length = _GROWTH * len(found)
-        return squares_without_noise(variance, np.cumsum(self.ceiling))
 
     def _between(self, start: int, stop: int) -> "ClusterInfluences":
         """Some of the slots, with the rows that are at risk in them."""
@@ -203,8 +208,18 @@ class ClusterInfluences:
         by_row = jump - np.einsum("im,im->i", load, self.risk.integrate(increments))
         return scatter(self.cluster, len(self.fixed), by_row)
 
-    def _row_by_row(self) -> tuple[Array, Array]:
-        """The variance from the definition, and the `_totals`."""
+    def _paths(self, slots: Array, *, by_rows: bool) -> Array:
+        """Each cluster's influence up to these slots, apart from fixed · trend."""
+        if by_rows:
+            return scatter(self.cluster, len(self.fixed), self.weights, self._row_paths()[:, slots])
+        jump, load, increments = self._terms()
+        stratum = np.zeros(len(jump), dtype=np.intp)
+        paths = RowPaths(self.risk, stratum, jump[:, None], load, increments[..., None])
+        by_row = paths.at(slice(None), slots[None] + 1)[..., 0]
+        return scatter(self.cluster, len(self.fixed), np.ones(len(jump)), by_row)
+
+    def _row_paths(self) -> Array:
+        """Each row's ∫ x'gain dM at every slot, from the definition."""
         risk = self.risk
         slot = np.arange(risk.size)
         at_risk = (risk.first[:, None] <= slot) & (slot < risk.last[:, None])
@@ -212,10 +227,12 @@ class ClusterInfluences:
         # Where the fit is exact, dN − u'steps is noise, which a large gain must not magnify.
         gross_leverage = (self.weights[:, None] * self.x**2) @ self.inverse_diagonal.T
         residuals = without_noise(observed - self.u @ self.steps.T, gross_leverage / 10)
-        paths = np.cumsum((self.x @ self.gain.T) * residuals * at_risk, axis=1)
+        return np.cumsum((self.x @ self.gain.T) * residuals * at_risk, axis=1)
 
+    def _row_by_row(self) -> tuple[Array, Array]:
+        """The variance from the definition, and the `_totals`."""
         present, position = dense_ranks(self.cluster)
-        by_cluster = scatter(position, len(present), self.weights, paths)
+        by_cluster = scatter(position, len(present), self.weights, self._row_paths())
         variance = np.square(by_cluster + self.fixed[present] @ self.trend.T).sum(axis=0)
         if self.fixed.size and len(present) < len(self.fixed):
             # For the other clusters, Σ (fixed · trend)² = |R trend|², where fixed = QR.
@@ -237,7 +254,7 @@ class ClusterInfluences:
         jump, load, increments = self._terms()
         drift = np.cumsum(increments, axis=0, out=increments)
         fixed, trend = _on_principal_axes(self.fixed, self.trend)
-        states = _States.of(self.risk, self.cluster, jump, load, drift)
+        states = ClusterStates.of(self.risk, self.cluster, jump, load, drift)
         order = np.argsort(states.slot, kind="stable")
         slot = states.slot[order]
         cluster = states.cluster[order]
@@ -262,7 +279,8 @@ class ClusterInfluences:
         self.risk.strata.cumsum(turnover, overwrite=True)
         gross += np.einsum("kj,kj,kj->k", turnover, basis[:, :state_width], basis[:, :state_width])
         least_trusted = np.maximum(
-            _least_trusted(gross, np.cumsum(self.ceiling)), self._least_above_residual_noise()
+            _least_trusted(gross, np.cumsum(self.ceiling)),
+            self._least_above_residual_noise(),
         )
 
         variance = np.empty(size)
@@ -287,6 +305,27 @@ class ClusterInfluences:
         return variance_without_noise(variance[:done], gross[:done])
 
 
+def _one_curve(
+    risk: RiskSets, weights: Array, cluster: Array, gain: Array, hazard: Array
+) -> ClusterInfluences:
+    """One stratum as Aalen's model with an intercept alone. Its clusters are numbered anew."""
+    clusters, position = dense_ranks(cluster)
+    ones = np.ones((len(weights), 1))
+    return ClusterInfluences(
+        risk=risk,
+        cluster=position,
+        weights=weights,
+        x=ones,
+        u=ones,
+        gain=gain[:, None],
+        steps=hazard[:, None],
+        inverse_diagonal=np.abs(gain[:, None]),
+        ceiling=np.abs(gain) * (hazard != 0) * weights.mean(),
+        fixed=np.zeros((len(clusters), 0)),
+        trend=np.zeros((risk.size, 0)),
+    )
+
+
 def cumulative_sandwich(
     risk: RiskSets, weights: Array, cluster: Array, gain: Array, hazard: Array
 ) -> Array:
@@ -296,7 +335,7 @@ def cumulative_sandwich(
     """
     drift = risk.strata.cumsum(gain * hazard)
     jump = weights * risk.at_events(gain)
-    states = _States.of(risk, cluster, jump, weights[:, None], drift[:, None])
+    states = ClusterStates.of(risk, cluster, jump, weights[:, None], drift[:, None])
 
     def running(values: Array) -> Array:
         return risk.strata.cumsum(scatter(states.slot, risk.size, values), overwrite=True)
@@ -318,24 +357,29 @@ def cumulative_sandwich(
     if not doubtful.any():
         return variance
 
-    # This is Aalen's model with an intercept alone, whose sums can start afresh.
     rows = rows[np.argsort(stratum, kind="stable")]
     for number in np.unique(risk.strata.owner[doubtful]):
         slots = risk.strata[number]
         own = rows[members[number]]
-        clusters, position = dense_ranks(cluster[own])
-        ones = np.ones((len(own), 1))
-        variance[slots] = ClusterInfluences(
-            risk=_on_slots(risk.take(own), slots),
-            cluster=position,
-            weights=weights[own],
-            x=ones,
-            u=ones,
-            gain=gain[slots, None],
-            steps=hazard[slots, None],
-            inverse_diagonal=np.abs(gain[slots, None]),
-            ceiling=ceiling[slots],
-            fixed=np.zeros((len(clusters), 0)),
-            trend=np.zeros((slots.stop - slots.start, 0)),
-        ).variance()
+        ranges = _on_slots(risk.take(own), slots)
+        curve = _one_curve(ranges, weights[own], cluster[own], gain[slots], hazard[slots])
+        variance[slots] = curve.variance()
     return variance
+
+
+def cumulative_influences(
+    risk: RiskSets, weights: Array, cluster: Array, gain: Array, hazard: Array, at: Array
+) -> Array:
+    """Each cluster's ``Σ gain (dN − Y hazard)`` up to the slots ``at``, for rows of their stratum."""
+    slots = risk.strata[risk.strata.owner[at[0]]]
+    at = at - slots.start
+    gain = gain[slots]
+    hazard = hazard[slots]
+    risk = _on_slots(risk, slots)
+    curve = _one_curve(risk, weights, cluster, gain, hazard)
+
+    stratum = np.zeros(len(weights), dtype=np.intp)
+    jump = risk.at_events(gain)[:, None]
+    influences = RowPaths(risk, stratum, jump, curve.x, (gain * hazard)[:, None, None])
+    by_row = influences.at(slice(None), at[None] + 1)[..., 0]
+    return curve.mended(scatter(curve.cluster, len(curve.fixed), weights, by_row), at)

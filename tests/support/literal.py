@@ -66,17 +66,16 @@ def _solve_exactly(matrix, right):
     return rows[:, len(rows) :]
 
 
-def aalen(sets, x, weights=None, cluster=None):
-    """Times, cumulative coefficients and sandwich errors, with each risk set in exact fractions.
+def aalen_steps(sets, x, weights=None, cluster=None):
+    """Times, steps dB, and each cluster's influence on each step, in exact fractions until the end.
 
-    With a column of ones for x, this is the Nelson–Aalen estimate.
+    The influences have the shape (times, clusters, columns).
     """
     exact = np.vectorize(Fraction, otypes=[object])
     weights = exact(np.ones(len(x)) if weights is None else np.asarray(weights, dtype=float))
     cluster = np.arange(len(x)) if cluster is None else np.asarray(cluster)
     x = exact(np.asarray(x, dtype=float))
-    influence = np.zeros((cluster.max() + 1, x.shape[1]))
-    times, steps, errors = [], [], []
+    times, steps, influences = [], [], []
     for time, at_risk, dead in sets:
         weighted = x[at_risk].T * weights[at_risk]
         gain = _solve_exactly(weighted @ x[at_risk], weighted)  # (X'WX)⁻¹X'W
@@ -85,8 +84,18 @@ def aalen(sets, x, weights=None, cluster=None):
         events = np.isin(at_risk, dead).astype(int).astype(object)
         step = gain @ events
         residuals = events - x[at_risk] @ step
+        influence = np.zeros((cluster.max() + 1, x.shape[1]))
         np.add.at(influence, cluster[at_risk], (gain * residuals).T.astype(float))
         times.append(time)
         steps.append(step.astype(float))
-        errors.append(np.linalg.norm(influence, axis=0))
-    return np.array(times), np.cumsum(steps, axis=0), np.array(errors)
+        influences.append(influence)
+    return np.array(times), np.array(steps), np.array(influences)
+
+
+def aalen(sets, x, weights=None, cluster=None):
+    """Times, cumulative coefficients and sandwich errors.
+
+    With a column of ones for x, this is the Nelson–Aalen estimate.
+    """
+    times, steps, influences = aalen_steps(sets, x, weights, cluster)
+    return times, steps.cumsum(axis=0), np.linalg.norm(influences.cumsum(axis=0), axis=1)

@@ -112,10 +112,10 @@ class FittedRows:
 
     def along_residuals(self, values: Array) -> Array:
         """For each piece, ``∫ x'values dM`` with dM = dN − Y u'dB; values has shape (slots, p)."""
-        total = (self.x * self.risk.at_events(values)).sum(axis=1) * self.counted
+        total = np.einsum("ip,ip->i", self.x, self.risk.at_events(values)) * self.counted
         for column, value in zip(self.x.T, values.T, strict=True):
             weighted_steps = self.risk.integrate(value[:, None] * self.increments.steps)
-            total -= column * (self.pieces.u * weighted_steps).sum(axis=1)
+            total -= column * np.einsum("ij,ij->i", self.pieces.u, weighted_steps)
         return total
 
     @cached_property

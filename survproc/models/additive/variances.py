@@ -210,25 +210,27 @@ class UnitVariances(Variances):
         return mean_weight * np.abs(np.einsum("kp,kp->k", solved, form[:, : solved.shape[1]]))
 
     def influence(self, form: Array) -> Array:
-        solved = self._solved(form)
-        direct = self._by_unit(self.rows.pieces.precision * self.rows.along_residuals(solved))
-        is_real = squares_without_noise(direct @ direct, self._ceiling(form, solved).sum()) > 0
-        trend = self.increments.through_gamma(form).sum(axis=0)
-        return direct * is_real + self._gamma_influence @ trend
+        clusters = self._clusters(form)
+        by_row = self.rows.pieces.precision * self.rows.along_residuals(clusters.gain)
+        last = np.array([len(form) - 1])
+        return self._completed(clusters, self._by_unit(by_row)[:, None], last)[:, 0]
 
     def influence_paths(self, form: Array, slots: Array) -> Array:
-        solved = self._solved(form)
-        paths = self.rows.residual_paths(solved[..., None])
+        clusters = self._clusters(form)
+        paths = self.rows.residual_paths(clusters.gain[..., None])
         by_row = [
             paths.at(rows, slots[None] + 1)[..., 0] for rows in blocks(len(self.units), len(slots))
         ]
-        direct = self._by_unit(np.vstack(by_row))
-        ceiling = np.cumsum(self._ceiling(form, solved))[slots]
-        is_real = squares_without_noise(np.square(direct).sum(axis=0), ceiling) > 0
-        trend = np.cumsum(self.increments.through_gamma(form), axis=0)[slots]
-        return direct * is_real + self._gamma_influence @ trend.T
+        return self._completed(clusters, self._by_unit(np.vstack(by_row)), slots)
 
-    def _variance(self, form: Array) -> Array:
+    def _completed(self, clusters: ClusterInfluences, direct: Array, slots: Array) -> Array:
+        """The influences through dB up to these slots, rid of noise, plus those through γ."""
+        direct = clusters.mended(direct, slots)
+        ceiling = np.cumsum(clusters.ceiling)[slots]
+        is_real = squares_without_noise(np.square(direct).sum(axis=0), ceiling) > 0
+        return direct * is_real + clusters.fixed @ clusters.trend[slots].T
+
+    def _clusters(self, form: Array) -> ClusterInfluences:
         rows = self.rows
         solved = self._solved(form)
         return ClusterInfluences(
@@ -243,10 +245,10 @@ class UnitVariances(Variances):
             ceiling=self._ceiling(form, solved),
             fixed=self._gamma_influence,
             trend=np.cumsum(self.increments.through_gamma(form), axis=0),
-        ).variance()
+        )
 
     def running(self, forms: list[Array]) -> Array:
-        return np.array([self._variance(form) for form in forms])
+        return np.array([self._clusters(form).variance() for form in forms])
 
     def for_saving(self, *, rows: bool) -> Variances:
         return self if rows else PointwiseVariances.of(self)

@@ -13,10 +13,9 @@ from scipy import sparse
 from survproc.data.partitions import Partitions
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, ratio, scatter
-from survproc.engine.clustered import cumulative_sandwich
+from survproc.engine.clustered import cumulative_influences, cumulative_sandwich
 from survproc.engine.risksets import RiskSets
 from survproc.engine.rounding import without_noise
-from survproc.engine.row_paths import RowPaths
 from survproc.engine.segments import Segments
 from survproc.errors import DataError, check_choice
 from survproc.models.cox.model import CoxModel
@@ -88,12 +87,11 @@ class ClusteredJumps(Errors):
         return sparse.diags_array(1.0 * is_real).tocsr() @ loadings
 
     def paths(self, curve: int, points: Array) -> Array:
-        jump = self.risk.at_events(self.gain)[:, None]
-        drift = (self.gain * self.hazard)[:, None, None]
-        influences = RowPaths(self.risk, self.curve, jump, np.ones((len(self.curve), 1)), drift)
         rows = np.flatnonzero(self.curve == curve)
-        paths = influences.at(rows, points[None] + 1)[..., 0]
-        return scatter(self.cluster[rows], self.cluster.max() + 1, self.weights[rows], paths)
+        risk = self.risk.take(rows)
+        return cumulative_influences(
+            risk, self.weights[rows], self.cluster[rows], self.gain, self.hazard, points
+        )
 
     def state(self, *, rows: bool) -> State:
         risk = self.risk
