@@ -10,16 +10,22 @@ from support import close, literal
 import survproc as sp
 from survproc import reliability
 from survproc.engine import clustered
+from survproc.engine.multipliers import generator, multiplier_paths, suprema
 
 RIGHT = "Surv(stop, event) ~ "
 LATE = "Surv(start, stop, event) ~ "
 
 
+@pytest.fixture(autouse=True)
+def _one_thread():
+    with dask.config.set({"scheduler": "synchronous", "dataframe.shuffle.method": "tasks"}):
+        yield
+
+
 @pytest.fixture(params=["memory", "dask"])
 def table(request):
     """Puts rows in memory or in two partitions."""
-    with dask.config.set({"scheduler": "synchronous", "dataframe.shuffle.method": "tasks"}):
-        yield lambda rows: rows if request.param == "memory" else dd.from_pandas(rows, 2)
+    return lambda rows: rows if request.param == "memory" else dd.from_pandas(rows, 2)
 
 
 @pytest.fixture
@@ -41,11 +47,17 @@ def with_close_pair(start, gap):
     return pd.concat([ordinary(1), pd.DataFrame(pair).assign(w=1.0, c=[0, 1])], ignore_index=True)
 
 
-def literal_errors(data, *terms):
+def literal_influences(data, *terms):
+    """The times, and each cluster's influence on each step: (times, clusters, columns)."""
     x = np.column_stack([np.ones(len(data)), *(data[term] for term in terms)])
     sets = literal.risk_sets(*literal.columns(data))
-    times, _, errors = literal.aalen(sets, x, data["w"], data["c"])
-    return times, errors.T
+    times, _, influences = literal.aalen_steps(sets, x, data["w"], data["c"])
+    return times, influences
+
+
+def literal_errors(data, *terms):
+    times, influences = literal_influences(data, *terms)
+    return times, np.linalg.norm(influences.cumsum(axis=0), axis=1).T
 
 
 @pytest.mark.parametrize(("start", "gap"), [(0, 1e-2), (0, 1e-4), (50, 1e-3), (50, 3e-5)])
@@ -81,6 +93,124 @@ def test_robust_curve_after_a_risk_set_of_tiny_weight(table):
     times, errors = literal_errors(data)
     curve = sp.nelson_aalen(LATE + "1", table(data), weights="w", cluster="c")
     close(curve.at(times)["se"], errors)
+
+
+def check_band(curves, label, times, influences, highest=np.inf):
+    """A band over all the times is as wide as the same draws make it from the literal influences."""
+    paths = influences.cumsum(axis=0).T
+    se = np.linalg.norm(paths, axis=0)
+    real = se > 0
+    rng = generator(0)
+    draws = multiplier_paths([paths[:, real]], 200, rng) / se[real]
+    bound = np.quantile(suprema(draws, np.arange(real.sum()), rng), 0.95)
+    band = curves.band(start=0, stop=99, conf_type="plain", draws=200).at(times[real])
+    band = band[band["curve"] == label]
+    # A limit is cut off at the highest value, unless a raw curve has itself gone past that.
+    highest = np.where(band["estimate"] > highest, np.inf, highest)
+    close(band["upper"], np.minimum(band["estimate"] + bound * band["se"], highest))
+
+
+@pytest.fixture(params=[1, 100, clustered._LITERAL_CELLS])
+def any_stretches(request, monkeypatch):
+    """One slot at a time is worked out row by row, or a few, or all."""
+    monkeypatch.setattr(clustered, "_LITERAL_CELLS", request.param)
+
+
+@pytest.mark.parametrize(("start", "gap"), [(0, 1e-2), (0, 1e-4), (50, 1e-3)])
+def test_aalen_bands_and_areas_around_a_nearly_collinear_risk_set(any_stretches, start, gap):
+    data = with_close_pair(start, gap)
+    times, influences = literal_influences(data, "x")
+    fit = sp.aalen(LATE + "x", data, cluster="c")
+    check_band(fit.cumulative, "Intercept", times, influences[..., 0])
+
+    curve = fit.predict_curves({"x": [2]}, raw=True)
+    of_curve = influences @ [1, 2]
+    check_band(curve, curve.labels[0], times, of_curve, highest=1)
+    # A step of the hazard at t takes its share of the area beyond t.
+    horizon = times[-1] + 0.1
+    areas = curve.at(times)["estimate"].to_numpy() * np.diff(times, append=horizon)
+    beyond = areas[::-1].cumsum()[::-1]
+    close(curve.restricted_mean(horizon)["se"], np.linalg.norm(beyond @ of_curve), rtol=1e-9)
+
+
+def test_aalen_influences_with_a_constant_term_add_up_to_the_variance(any_stretches):
+    data = with_close_pair(0, 1e-4).assign(z=lambda rows: rows["c"] % 2)
+    curves = sp.aalen(LATE + "x + z", data, constant="z", cluster="c").cumulative._set
+    slope = curves.points[1]
+    paths = curves.errors.paths(1, np.arange(slope.start, slope.stop))
+    close(np.linalg.norm(paths, axis=0), curves.se[slope], rtol=1e-7)
+
+
+def test_ordinary_influences_need_no_second_look(monkeypatch):
+    curve = sp.aalen(RIGHT + "x", ordinary(9, 2000), cluster="c").predict_curves({"x": [0.5]})
+    monkeypatch.delattr(clustered.ClusterInfluences, "_stretches")
+    assert curve.restricted_mean(12)["se"].item() > 0
+    assert curve.band(draws=20).at(11)["upper"].item() > curve.at(11)["upper"].item()
+
+
+def test_robust_band_after_a_risk_set_of_tiny_weight(any_stretches):
+    data = with_close_pair(0, 0.0)
+    data.loc[data["start"] == 0, "w"] = 1e-14
+    times, influences = literal_influences(data)
+    both = pd.concat([data.assign(g=1), ordinary(2).assign(g=0, stop=lambda d: d["stop"] + 99)])
+    curves = sp.nelson_aalen(LATE + "g", both, weights="w", cluster="c")
+    check_band(curves, "g=1", times, influences[..., 0])
+
+
+def heavy_rows_to_come(factor):
+    """Subjects of two rows each. Those of the second half enter late, and weigh far more."""
+    rows = pd.concat([ordinary(10, 12), ordinary(11, 12)], ignore_index=True)
+    is_late = rows.index >= 12
+    rows[["start", "stop"]] += 10 * is_late[:, None]
+    rows["w"] = np.linspace(0.3, 1.9, 24) * np.where(is_late, factor, 1)
+    rows = rows.assign(id=rows.index, g=rows.index % 2)
+    middle = (rows["start"] + rows["stop"]) / 2
+    return pd.concat([rows.assign(stop=middle, event=0), rows.assign(start=middle)])
+
+
+def in_partitions(rows):
+    return dd.from_pandas(rows.reset_index(drop=True), 2)
+
+
+@pytest.mark.parametrize("factor", [1e8, 1e17])
+def test_curves_of_a_dask_table_before_heavy_rows_enter(factor):
+    data = heavy_rows_to_come(factor)
+    start, stop, event, _ = literal.columns(data)
+    w = data["w"].to_numpy()
+    times, hazards = np.transpose(
+        [
+            (time, w[dead].sum() / w[at_risk].sum())
+            for time, at_risk, dead in literal.risk_sets(start, stop, event, 0 * w)
+        ]
+    )
+    options = {"weights": "w", "robust": False}
+    hazard = sp.nelson_aalen(LATE + "1", in_partitions(data), **options)
+    close(hazard.at(times)["estimate"], hazards.cumsum(), rtol=1e-12)
+    survival = sp.kaplan_meier(LATE + "1", in_partitions(data), **options)
+    close(survival.at(times)["estimate"], np.cumprod(1 - hazards), rtol=1e-12)
+
+
+@pytest.mark.parametrize("options", [{"reverse": True, "robust": False}, {"robust": True}])
+def test_groups_of_subjects_before_heavy_rows_enter(options):
+    data = heavy_rows_to_come(1e13)
+    found, right = (
+        sp.kaplan_meier(LATE + "g", rows, weights="w", id="id", **options).to_frame()
+        for rows in (in_partitions(data), data)
+    )
+    pd.testing.assert_frame_equal(found, right, rtol=1e-9, atol=0)
+
+
+def test_tests_and_regressions_before_heavy_rows_enter():
+    data = heavy_rows_to_come(1e13)
+    # Only the light rows have events, so that they decide the answers.
+    data["event"] *= data["start"] < 20
+    options = {"weights": "w", "robust": False}
+    for answer in (
+        lambda rows: sp.logrank(LATE + "g", rows, **options).statistic,
+        lambda rows: sp.aalen(LATE + "x", rows, **options).cumulative.to_frame()["estimate"],
+        lambda rows: sp.cox(LATE + "x", rows, **options).params,
+    ):
+        close(answer(in_partitions(data)), answer(data))
 
 
 def test_a_column_that_is_zero_for_all_at_risk_has_no_rank(table):

@@ -5,6 +5,7 @@ They come from rows in memory, or from the weight that enters and leaves a parti
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from survproc.engine.risksets import RiskSets
 from survproc.engine.segments import Segments
 from survproc.engine.times import TimeGrid, dense_ranks
 from survproc.results.followup import FollowUp, Moves
+
+# A difference this many times smaller than its terms still has about nine digits.
+_MAX_CANCELLATION = 1e7
 
 
 def curve_groups(sample: Sample) -> Groups | None:
@@ -102,28 +106,68 @@ def cell_of(sample: Sample) -> Array:
     )
 
 
-def _flows(sample: Sample) -> Keyed:
-    grid = sample.grid
+def _move_keys(sample: Sample, rank: Array, move: Array | int) -> Array:
+    return (cell_of(sample) * len(sample.grid.times) + rank) * len(MOVES) + move
+
+
+def _exit_keys(sample: Sample) -> Array:
     event = sample.response.event
-    weights = sample.weights
-    base = cell_of(sample) * len(grid.times)
     move = np.where(
         sample.continued,
         np.where(event, EVENT_AND_HANDOVER, HANDOVER),
         np.where(event, EVENT, CENSORING),
     )
-    keys = (base + grid.stop) * len(MOVES) + move
-    if grid.start is not None:
-        keys = np.append(keys, (base + grid.start) * len(MOVES) + ENTRY)
+    return _move_keys(sample, sample.grid.stop, move)
+
+
+def _flows(sample: Sample) -> Keyed:
+    weights = sample.weights
+    keys = _exit_keys(sample)
+    if sample.grid.start is not None:
+        keys = np.append(keys, _move_keys(sample, sample.grid.start, ENTRY))
         weights = np.tile(weights, 2)
     return Keyed.of(keys, np.ones(len(keys)), np.column_stack([weights, np.ones(len(keys))]))
+
+
+@dataclass(frozen=True)
+class Census:
+    """How the weight at risk is counted: at which slots, and in which of ``n_columns``.
+
+    ``keys`` are those of `Flows.slot_keys`. The other arrays have an entry for each flow. Those that
+    are ``gone`` leave just before their time.
+    """
+
+    keys: Array
+    stratum: Array
+    n_strata: int
+    gone: Array
+    column: Array
+    n_columns: int = 1
+
+    def ranges(self, grid: TimeGrid, flow: Array | slice) -> RiskSets:
+        """The slots of the grid's rows, each of which leaves in its ``flow``."""
+        stratum = self.stratum[flow]
+        no_events = np.zeros(len(stratum), dtype=bool)
+        ranges = RiskSets.on_slots(self.keys, grid, no_events, stratum, self.n_strata)
+        return replace(ranges, last=ranges.last - self.gone[flow])
+
+    def sum(self, ranges: RiskSets, flow: Array | slice, weights: Array) -> Array:
+        """The weight of those rows at each slot, shape (slots, columns)."""
+        column = self.column[flow]
+        return np.column_stack([ranges.sum(weights * (column == j)) for j in range(self.n_columns)])
+
+
+def _present_in_partition(census: Census, flow_keys: Array, sample: Sample) -> Array:
+    flow = np.searchsorted(flow_keys, _exit_keys(sample))
+    return census.sum(census.ranges(sample.grid, flow), flow, sample.weights)
 
 
 @dataclass(frozen=True)
 class Flows:
     """The weight, and number, of the rows that make each move in a cell at the time of that rank."""
 
-    times: Array
+    partitions: Partitions
+    keys: Array
     cell: Array
     rank: Array
     move: Array
@@ -136,7 +180,12 @@ class Flows:
         totals = partitions.total(_flows, "subjects")
         place, move = np.divmod(totals.keys, len(MOVES))
         cell, rank = np.divmod(place, len(partitions.times))
-        return cls(partitions.times, cell, rank, move, totals.values[:, 0], totals.values[:, 1])
+        weight, rows = totals.values.T
+        return cls(partitions, totals.keys, cell, rank, move, weight, rows)
+
+    @property
+    def times(self) -> Array:
+        return self.partitions.times
 
     def making(self, *moves: int) -> Array:
         return np.isin(self.move, moves)
@@ -145,21 +194,26 @@ class Flows:
         """The keys, for `RiskSets.on_slots`, of the times at which the chosen flows happen."""
         return np.unique((stratum * len(self.times) + self.rank)[chosen])
 
-    def present(
-        self,
-        keys: Array,
-        stratum: Array,
-        n_strata: int,
-        chosen: Array | bool = True,
-        gone: Array | bool = False,
-    ) -> Array:
-        """Y(t) = leaving at t or later − entering at t or later. Those ``gone`` leave just before."""
-        grid = TimeGrid(self.times, None, self.rank)
-        ranges = RiskSets.on_slots(keys, grid, self.making(), stratum, n_strata)
-        ranges = replace(ranges, last=ranges.last - gone)
-        sign = np.where(self.move == ENTRY, -1.0, 1.0) * chosen
+    def present(self, census: Census) -> Array:
+        """Y(t) = leaving at t or later − entering at t or later, shape (slots, columns)."""
+        every = slice(None)
+        ranges = census.ranges(TimeGrid(self.times, None, self.rank), every)
+        entering = self.move == ENTRY
+        sign = np.where(entering, -1.0, 1.0)
         # Fractional weights would leave rounding noise where nobody is at risk.
-        return np.where(ranges.sum(sign * self.rows) > 0, ranges.sum(sign * self.weight), 0.0)
+        anyone = census.sum(ranges, every, sign * self.rows) > 0
+        weight = np.where(anyone, census.sum(ranges, every, sign * self.weight), 0.0)
+        sums_are_exact = self.partitions.whole_weights and self.weight.sum() < 2**53
+        if sums_are_exact or not entering.any():
+            return weight
+
+        # The difference loses its digits where the rows to come dwarf the rows present. Only the
+        # rows know which entry goes with which exit, so that takes another pass.
+        to_come = census.sum(ranges, every, entering * self.weight)
+        if (anyone & (to_come > _MAX_CANCELLATION * weight)).any():
+            afresh = partial(_present_in_partition, census, self.keys)
+            weight = np.where(anyone, self.partitions.total(afresh, "subjects"), 0.0)
+        return weight
 
     def at_slots(self, keys: Array, stratum: Array, chosen: Array) -> Array:
         """The weight of the chosen flows, each of which happens at a slot."""
@@ -184,12 +238,16 @@ def count_partitions(
     event = flows.making(EVENT, EVENT_AND_HANDOVER)
     censored = flows.making(CENSORING)
     keys = flows.slot_keys(curve, exits)
-    at_risk = flows.present(keys, curve, len(cells))
+
+    def present(gone: Array) -> Array:
+        return flows.present(Census(keys, curve, len(cells), gone, np.zeros_like(curve)))[:, 0]
+
+    at_risk = present(flows.making())
     exposed = at_risk
     gone = event
     if reverse:
         event, censored = censored, event
-        exposed = flows.present(keys, curve, len(cells), gone=flows.making(EVENT))
+        exposed = present(flows.making(EVENT))
         gone = flows.making(EVENT, CENSORING)
 
     entries = None if exits.all() else flows.moves(curve, ~exits)
@@ -202,7 +260,7 @@ def count_partitions(
         events=flows.at_slots(keys, curve, event),
         censored=flows.at_slots(keys, curve, censored),
         exposed=exposed,
-        survivors=flows.present(keys, curve, len(cells), gone=gone),
+        survivors=present(gone),
         followup=FollowUp(
             len(cells), entries, flows.moves(curve, exits), (flows.weight * event)[exits]
         ),

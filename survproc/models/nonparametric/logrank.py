@@ -20,7 +20,7 @@ from survproc.engine.risksets import RiskSets, tied_draws
 from survproc.engine.sandwich import meat
 from survproc.engine.segments import Segments
 from survproc.errors import DataError, check_choice
-from survproc.models.nonparametric.counts import EVENT, EVENT_AND_HANDOVER, EXITS, Flows
+from survproc.models.nonparametric.counts import EVENT, EVENT_AND_HANDOVER, EXITS, Census, Flows
 from survproc.results.hypothesis import (
     HypothesisTest,
     chi_squared_pvalue,
@@ -136,9 +136,7 @@ def _compare_partitions(
     group, stratum = np.divmod(flows.cell, n_strata)
     event = flows.making(EVENT, EVENT_AND_HANDOVER)
     keys = flows.slot_keys(stratum, event)
-    at_risk = np.column_stack(
-        [flows.present(keys, stratum, n_strata, group == g) for g in range(n_groups)]
-    )
+    at_risk = flows.present(Census(keys, stratum, n_strata, flows.making(), group, n_groups))
     events = np.column_stack(
         [flows.at_slots(keys, stratum, event & (group == g)) for g in range(n_groups)]
     )
