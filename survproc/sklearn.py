@@ -199,6 +199,10 @@ class _Estimator(BaseEstimator):
 class CoxEstimator(_Estimator):
     """`survproc.cox` as an estimator. ``coef_`` holds the log hazard ratios.
 
+    A ``sample_weight`` of 0 leaves the row out. A weight of 2 equals the row twice, as scikit-learn
+    expects, only with ``ties="breslow"``. Efron's rule, the default, takes a step for each tied row:
+    as in R a weighted event is one step, whereas its copies would be tied with each other.
+
     Examples
     --------
     >>> import survproc as sp

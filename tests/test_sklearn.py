@@ -133,6 +133,45 @@ def test_those_checks_of_scikit_learn_that_need_no_outcome(estimator, check):
     check(estimator.__name__, estimator())
 
 
+@pytest.mark.parametrize(
+    "estimator", [CoxEstimator(ties="breslow"), AalenEstimator(), AFTEstimator()], ids=repr
+)
+def test_a_whole_weight_repeats_its_row(estimator):
+    weights = WEIGHTS - 1
+    repeated = X.index.repeat(weights)
+    weighted = clone(estimator).fit(X, Y, weights)
+    plain = clone(estimator).fit(X.loc[repeated], Y.loc[repeated])
+    close(weighted.predict(X), plain.predict(X))
+    close(weighted.predict_survival(X, [100, 365]), plain.predict_survival(X, [100, 365]))
+    close(weighted.score(X, Y, weights), plain.score(X.loc[repeated], Y.loc[repeated]))
+
+
+@pytest.mark.parametrize("container", ["dense", "sparse"])
+def test_scikit_learns_own_check_of_weights_holds_for_breslow_ties(monkeypatch, container):
+    # The check has a target of one column, and more features than rows. Here it gets events, and
+    # few enough features for the likelihood to have a maximum.
+    monkeypatch.setattr(
+        estimator_checks,
+        "_enforce_estimator_tags_y",
+        lambda _, y: np.column_stack([y + 1, np.ones(len(y))]),
+    )
+    check = getattr(estimator_checks, f"check_sample_weight_equivalence_on_{container}_data")
+    check("CoxEstimator", CoxEstimator("x0 + x1", ties="breslow"))
+    with pytest.raises(AssertionError, match="not equivalent"):
+        check("CoxEstimator", CoxEstimator("x0 + x1"))
+
+
+def test_efron_ties_take_a_weighted_event_as_one_step():
+    # Without ties there is one step at each time, as in Breslow's rule. Repeated rows would be ties.
+    y = Y.assign(time=Y["time"] + np.linspace(0, 0.5, len(Y)))
+    close(*(CoxEstimator(ties=ties).fit(X, y, WEIGHTS).coef_ for ties in ("efron", "breslow")))
+
+
+def test_a_weight_of_zero_leaves_the_row_out_under_efron_ties():
+    kept = WEIGHTS > 1
+    close(CoxEstimator().fit(X, Y, 1 * kept).coef_, CoxEstimator().fit(X[kept], Y[kept]).coef_)
+
+
 def made_elsewhere():
     def decades(age):
         return age / 10
