@@ -88,6 +88,11 @@ CASES = [
     Case("Gehan AFT, 2000 × 5", "gehan", 2000, 5, "exact", 20, "surpyval"),
     Case("Cox, 1000 × 10", "cox", 1000, 10, "days", 1.5, f"{COX_PEERS} scikit-survival"),
     Case("Score process, 20 000 × 5, 1000 draws", "score", 20_000, 5, "exact", 4, "mets"),
+    Case("Cox with tt(), 4000 × 10", "tt", 4000, 10, "exact", 50, "R-survival"),
+    Case("Gamma frailty, 10⁵ × 10, 1000 groups", "frailty", 10**5, 10, "frail", 20, "R-survival"),
+    Case("Cox with pspline(), 10⁵ × 5", "pspline", 10**5, 5, "exact", 5, "R-survival"),
+    Case("Cox with tt(), 10⁶ × 10, no ties", "tt", MILLION, 10, "exact"),
+    Case("Gamma frailty, 10⁶ × 10, 10⁵ groups", "frailty", MILLION, 10, "frail"),
     Case("XᵀX, 10⁶ × 10", "gram", MILLION, 10, "days"),
     Case("Cox, 10⁶ × 10, day ties, alone", "cox", MILLION, 10, "days"),
     Case("… with 10⁵ clusters", "clustered", MILLION, 10, "days"),
@@ -115,10 +120,14 @@ def make_data(rows, columns, times, seed=0):
             np.linspace(-1, 1, columns) / np.sqrt(columns or 1), data.values(), strict=True
         )
     )
+    if times == "frail":
+        groups = 1000 if rows < MILLION else 10**5
+        data["family"] = rng.integers(0, groups, rows)
+        eta = eta + np.log(rng.gamma(2, 0.5, groups))[data["family"]]
     start = rng.integers(0, 1000, rows) * (times == "start-stop")
     life, end = rng.exponential(1000, rows) * np.exp(-eta), rng.uniform(0, 3650, rows)
     time = start + np.minimum(life, end)
-    data |= {"time": time if times == "exact" else np.ceil(time), "event": life <= end}
+    data |= {"time": time if times in ("exact", "frail") else np.ceil(time), "event": life <= end}
     data |= {
         "cluster": rng.integers(0, max(rows // 10, 1), rows),
         "group": rng.integers(0, 5, rows),
@@ -251,7 +260,8 @@ def main():
             ).items():
                 column.astype(float).tofile(Path(folder) / name)
             # The test of proportional hazards first needs a fit, which is not timed.
-            limit = options.limit * (2 if case.task == "zph" else 1)
+            # R's tt() and frailty() take longer than the usual limit.
+            limit = options.limit * {"zph": 2, "tt": 10, "frailty": 10}.get(case.task, 1)
             found = {
                 p: measure(p, case.task, folder, options.environments, limit)
                 for p in ["survproc", *case.peers.split()]

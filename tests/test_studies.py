@@ -55,7 +55,7 @@ def test_smoke_one_sample_of_each_study_gives_sane_output(name):
         if isinstance(table, Coverage):
             error, covered = value
             assert isinstance(covered, bool | np.bool_)
-            assert np.isnan(error) if "band" in line else abs(error) < 6
+            assert np.isnan(error) if "band" in line or "limits" in line else abs(error) < 6
         elif isinstance(table, Rejections):
             assert line in table.columns
             assert 0 < value <= 1

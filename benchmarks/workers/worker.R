@@ -15,6 +15,9 @@ set_up <- function(d) {
   if (package == "coxph.fit") { x <- as.matrix(d[columns]); y <- Surv(d$time, d$event) }
   switch(paste(package, task),
     "R-survival cox" = function() coef(coxph(f, d)),
+    "R-survival tt" = function() coef(coxph(update(f, ~ . + tt(x0)), d, tt = function(x, t, ...) x * log(t))),
+    "R-survival frailty" = function() coef(coxph(update(f, ~ . + frailty(family)), d)),
+    "R-survival pspline" = function() coef(coxph(update(f, ~ . - x4 + pspline(x4)), d))[1:4],
     "R-survival zph" = function() cox.zph(fit)$table[, 1],
     "R-survival weibull" = function() coef(survreg(f, d))[-1],
     "R-survival aalen" = function() with(aareg(f, d), colSums(coefficient[times <= horizon, ])),

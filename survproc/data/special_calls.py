@@ -26,7 +26,7 @@ _OPTIONS = {
     "tt": ("function", "df", "knots", "cuts"),
     "ridge": ("theta", "df", "scale"),
     "pspline": ("df", "theta", "nterm", "degree", "method"),
-    "frailty": ("dist", "theta", "distribution"),
+    "frailty": ("dist", "theta", "sparse", "distribution"),
 }
 SPECIAL_NAMES = tuple(_OPTIONS)
 _ELSEWHERE = {
@@ -230,7 +230,7 @@ def _frailty_options(options: dict[str, Any]) -> dict[str, Any]:
     dist = _OTHER_LAW_NAMES.get(dist, dist) if isinstance(dist, str) else dist
     check_choice("dist", dist, FRAILTY_LAWS)
     variance = _within("theta", options["theta"], 0, 1000) if "theta" in options else None
-    return {"dist": dist, "variance": variance}
+    return {"dist": dist, "variance": variance, "sparse": bool(options.get("sparse", True))}
 
 
 _CHECKS = {"ridge": _ridge_options, "pspline": _pspline_options, "frailty": _frailty_options}

@@ -164,7 +164,7 @@ class SpecialCoder:
                 f"{call.source} needs several groups, but {by.source} is {listing(levels)} in every "
                 "row, and the baseline already holds that group's frailty. Remove the term."
             )
-        return Frailty(call.source, by, levels, call.options["dist"], call.options["variance"])
+        return Frailty(call.source, by, levels, **call.options)
 
     def _known_values(self, expression: Expression) -> Array:
         """As in R, scales and knots come from all the rows that have a value, used or not."""

@@ -112,13 +112,17 @@ class Penalty:
 
 @dataclass(frozen=True)
 class Frailty:
-    """``frailty(g)``: a random factor on the hazard for each of the ``levels`` of g."""
+    """``frailty(g)``: a random factor on the hazard for each of the ``levels`` of g.
+
+    With ``sparse``, R's default approximation of the information may be used.
+    """
 
     source: str
     by: Expression
     levels: pd.Index
     dist: str
     variance: float | None
+    sparse: bool = True
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ Operator = Callable[[Array], Array]
 _MAX_STEPS = 500
 # Up to this size a matrix is found whole, and beyond it by its leading part.
 _WHOLE = 200
-_FIRST_RANK = 24
+_FIRST_RANK = 12
 _MOST_CELLS = 1 << 24
-_NEGLIGIBLE_EIGENVALUE = 0.02
+_NEGLIGIBLE_EIGENVALUE = 0.001
 
 
 def conjugate_gradients(apply: Operator, guide: Operator, right: Array, tolerance: float) -> Array:

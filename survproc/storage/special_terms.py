@@ -85,6 +85,7 @@ def _read_frailty(fields: Fields) -> Frailty:
         levels,
         fields.text("dist", FRAILTY_LAWS),
         _optional(fields, "variance", 0, 1000),
+        fields.flag("sparse"),
     )
 
 

@@ -50,13 +50,18 @@ penalised <- list(
 )
 
 # R's default, sparse=TRUE, drops part of the information. That moves errors and df, not coefficients.
-frailty_case <- function(data, terms, group, dist, theta = NULL, ...) {
+frailty_case <- function(data, terms, group, dist, theta = NULL, sparse = FALSE, ...) {
   held <- if (is.null(theta)) "" else paste0(", theta=", theta)
-  one(data, sprintf("%s + frailty(%s, dist='%s'%s)", terms, group, dist, held),
-      sprintf("%s + frailty(%s, dist='%s', sparse=FALSE%s)", terms, group,
-              sub("lognormal", "gaussian", dist), if (is.null(theta)) ", eps=1e-11" else held), ...)
+  one(data, sprintf("%s + frailty(%s, dist='%s'%s%s)", terms, group, dist, held,
+                    if (sparse) "" else ", sparse=False"),
+      sprintf("%s + frailty(%s, dist='%s', sparse=%s%s)", terms, group, sub("lognormal", "gaussian", dist),
+              sparse, if (is.null(theta)) paste0(", eps=", if (dist == "gamma") 1e-11 else 1e-6) else held),
+      ...)
 }
 shared <- list(
+  frailty_case("kidney", "age + sex", "id", "gamma", 0.5, sparse = TRUE),
+  frailty_case("rats", "rx + strata(sex)", "litter", "lognormal", 1, sparse = TRUE, entry = TRUE),
+  frailty_case("lung", "age + ph_ecog", "inst", "gamma", 0.03, sparse = TRUE, weights = "whole"),
   frailty_case("kidney", "age + sex", "id", "gamma", 0.5),
   frailty_case("kidney", "age + sex + disease", "id", "lognormal", 0.8, ties = "breslow"),
   frailty_case("rats", "rx + strata(sex)", "litter", "gamma", 1, entry = TRUE),
@@ -64,6 +69,10 @@ shared <- list(
   frailty_case("bladder", "rx + number", "id", "gamma", 0.9, entry = TRUE)
 )
 estimated <- list(
+  frailty_case("kidney", "age + sex", "id", "gamma", sparse = TRUE),
+  frailty_case("kidney", "age + sex", "id", "lognormal", sparse = TRUE),
+  frailty_case("rats", "rx", "litter", "lognormal", sparse = TRUE),
+  frailty_case("lung", "age + ph_ecog", "inst", "lognormal", sparse = TRUE),
   frailty_case("kidney", "age + sex", "id", "gamma"),
   frailty_case("kidney", "age + sex", "id", "lognormal"),
   frailty_case("rats", "rx", "litter", "gamma"),
@@ -77,7 +86,7 @@ frailty_values <- function(case) {
   history <- fit$history[[length(fit$history)]]
   described(case, list(
     coef = I(unname(coef(fit)[!own])), se = I(sqrt(diag(fit$var))[!own]), loglik = fit$loglik,
-    log_frailties = unname(coef(fit)[own]), frailty_se = sqrt(diag(fit$var))[own], df = sum(fit$df),
+    log_frailties = c(fit$frail, unname(coef(fit)[own])), frailty_se = sqrt(diag(fit$var))[own], df = sum(fit$df),
     variance = history$theta, integrated = if (is.null(history$c.loglik)) NA else history$c.loglik,
     martingale = fingerprint(fit$residuals)))
 }

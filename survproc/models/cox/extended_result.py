@@ -154,7 +154,9 @@ class ExtendedCoxFit(CoxFit, presents=ExtendedCoxModel):
         model = self._model
         if not model.splines:
             raise DataError("nonlinearity_tests is for pspline() terms, and the fit has none.")
-        spacings = {each.source: each.spacing or 0.0 for each in model.source.predictors.special.penalties}
+        spacings = {
+            each.source: each.spacing or 0.0 for each in model.source.predictors.special.penalties
+        }
         rows = {}
         for term in model.terms:
             if term.name in model.splines:

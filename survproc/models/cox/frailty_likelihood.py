@@ -6,12 +6,13 @@ it has few eigenvalues of any size. So systems are solved by conjugate gradients
 B's leading part, and the cost is linear in the number of groups.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from survproc.engine.arrays import Array, blocks, scatter
+from survproc.engine.arrays import Array, blocks, ratio, scatter
 from survproc.engine.large_systems import conjugate_gradients, leading_factor
 from survproc.engine.linalg import matrix_root, positive_inverse
 from survproc.engine.newton import Maximum, maximise
@@ -50,7 +51,13 @@ class FrailtyLikelihood:
     def at(self, theta: float, params: Array) -> "FrailtyPoint":
         return FrailtyPoint(self, theta, *np.split(params, [len(self.penalty)]))
 
-    def maximise(self, theta: float, start: Array, max_iter: int, tolerance: float) -> Maximum:
+    def maximise(
+        self,
+        point: Callable[[Array], "FrailtyPoint"],
+        start: Array,
+        max_iter: int,
+        tolerance: float,
+    ) -> Maximum:
         """Over β and w end to end."""
         width = len(self.penalty)
 
@@ -59,7 +66,7 @@ class FrailtyLikelihood:
             return min(step_limit(self.likelihood, params[:width], step[:width]), for_groups)
 
         return maximise(
-            lambda params: self.at(theta, params),
+            point,
             start,
             size=float(self.events.sum()),
             step_fraction=step_fraction,
@@ -94,12 +101,16 @@ class LowRankInformation:
 
 @dataclass(frozen=True)
 class FrailtyPoint:
-    """The penalised likelihood and its derivatives at one θ, β and w."""
+    """The penalised likelihood and its derivatives at one θ, β and w.
+
+    A search may borrow the costly parts of the information from a point ``nearby``.
+    """
 
     problem: FrailtyLikelihood
     theta: float
     beta: Array
     w: Array
+    nearby: "FrailtyPoint | None" = None
 
     @cached_property
     def moments(self) -> RiskSetMoments:
@@ -139,11 +150,16 @@ class FrailtyPoint:
     @cached_property
     def information(self) -> Array:
         """For β alone, with its penalty."""
+        if self.nearby is not None:
+            return self.nearby.information
         return self.moments.derivatives().information + self.problem.penalty
 
     @cached_property
     def cross(self) -> Array:
         """The information between w and β, shape (groups, coefficients)."""
+        if self.nearby is not None:
+            # Each group's row is close to proportional to its expected events.
+            return self.nearby.cross * ratio(self.expected, self.nearby.expected)[:, None]
         return self.problem.totals(self.moments.expected_slope())
 
     def _group_information(self, vectors: Array) -> Array:

@@ -1,7 +1,8 @@
 """The variance θ of a frailty: its estimate, its profile likelihood, and an interval from that."""
 
-from dataclasses import dataclass, field
-from functools import cache, cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,15 @@ import numpy as np
 from survproc.engine.arrays import Array
 from survproc.engine.deferred import special
 from survproc.engine.newton import Maximum
+from survproc.models.cox.frailty_laws import GroupPrecision
 from survproc.models.cox.frailty_likelihood import FrailtyLikelihood, FrailtyPoint
 
 # What stands for θ = 0 in the arithmetic, which then needs no special case.
 NO_VARIANCE = 1e-14
 LARGEST_VARIANCE = 100.0
-# Newton's last step is always taken, so this leaves an error near its square.
-_SEARCH_TOLERANCE = 1e-4
+# Newton's last step is always taken, so this leaves an error some hundred times smaller.
+_SEARCH_TOLERANCE = 3e-4
+_NEAR = 0.05
 
 
 @dataclass
@@ -26,15 +29,30 @@ class VarianceSearch:
     params: Array
     max_iter: int
     _fits: dict[float, Array] = field(default_factory=dict)
+    _anchor: FrailtyPoint | None = None
+
+    def _near(self, theta: float, params: Array) -> FrailtyPoint:
+        """The point, with borrowed information if the last one that computed its own is close."""
+        point = self.problem.at(theta, params)
+        anchor = self._anchor
+        if anchor is not None and np.abs(params - np.append(anchor.beta, anchor.w)).max() < _NEAR:
+            return replace(point, nearby=anchor)
+        self._anchor = point
+        return point
 
     def fit(self, theta: float, tolerance: float = _SEARCH_TOLERANCE) -> Maximum:
         theta = max(theta, NO_VARIANCE)
-        found = self.problem.maximise(theta, self._start(theta), self.max_iter, tolerance)
+        found = self.problem.maximise(
+            partial(self._near, theta), self._start(theta), self.max_iter, tolerance
+        )
         self._fits[theta] = self.params = found.params
         return found
 
     def _start(self, theta: float) -> Array:
         """Between two earlier fits their interpolation, and otherwise the nearest."""
+        if theta == NO_VARIANCE:
+            # From the frailties of another θ, the penalty would be astronomical.
+            return self.params * (np.arange(len(self.params)) < len(self.problem.penalty))
         below = max((known for known in self._fits if known <= theta), default=None)
         above = min((known for known in self._fits if known > theta), default=None)
         if below is None or above is None:
@@ -45,14 +63,15 @@ class VarianceSearch:
     def point(self, theta: float) -> FrailtyPoint:
         return self.problem.at(max(theta, NO_VARIANCE), self.fit(theta).params)
 
-    def estimate(self, guess: float) -> float:
+    def estimate(self, guess: float, precision: Callable[[FrailtyPoint], GroupPrecision]) -> float:
         """The θ at which the likelihood turns from rising to falling; zero if it never rises."""
         from scipy import optimize
 
         @cache
         def slope(log_theta: float) -> float:
             point = self.point(np.exp(log_theta))
-            return point.theta * self.problem.law.variance_scores(point.theta, point.w, point).sum()
+            scores = self.problem.law.variance_scores(point.theta, point.w, precision(point))
+            return point.theta * scores.sum()
 
         # Below this, no group's frailty would move a thousandth of the way to its own estimate.
         lowest = np.log(1e-3 / self.problem.events.max())
@@ -90,8 +109,8 @@ class VarianceEvidence(NamedTuple):
 class VarianceProfile:
     """The likelihood of θ, with β and the baseline maximised out and the frailties integrated out.
 
-    For the lognormal law, Laplace's determinant keeps the information at ``best``. That makes R's
-    estimate the maximum.
+    For the lognormal law, Laplace's determinant keeps the information at ``best``, as R's equation
+    for the estimate does.
     """
 
     best: FrailtyPoint
@@ -106,9 +125,7 @@ class VarianceProfile:
     def loglik(self, theta: float) -> float:
         best = self.best
         if theta <= NO_VARIANCE:
-            # From the frailties of another θ, the penalty would be astronomical.
-            start = np.append(best.beta, np.zeros(len(best.w)))
-            return best.problem.maximise(NO_VARIANCE, start, self.max_iter, 1e-7).loglik
+            return self._search.fit(0.0, 1e-7).loglik
         found = best.loglik if theta == best.theta else self._search.fit(theta, 1e-6).loglik
         return found + best.problem.law.integration(theta, best)
 

@@ -19,7 +19,7 @@ both_laws = pytest.mark.parametrize("dist", ["gamma", "lognormal"])
 
 @cache
 def kidney_fit(dist="gamma", theta=None):
-    return sp.cox(KIDNEY + f"frailty(id, dist={dist!r}, theta={theta})", kidney)
+    return sp.cox(KIDNEY + f"frailty(id, dist={dist!r}, theta={theta}, sparse=False)", kidney)
 
 
 def families(seed, groups, size, variance=0.5):
@@ -51,7 +51,9 @@ def dense(fit, data, x, group):
 @both_laws
 def test_many_groups_need_no_dense_matrix(dist):
     data = families(0, 210, 2).assign(event=lambda d: d.event * (d.stop < 0.5))
-    fit = sp.cox(f"Surv(stop, event) ~ x + shared + frailty(family, dist={dist!r})", data)
+    fit = sp.cox(
+        f"Surv(stop, event) ~ x + shared + frailty(family, dist={dist!r}, sparse=False)", data
+    )
     prior, inverse = dense(fit, data, ["x", "shared"], "family")
     close(fit.cov_params(), inverse[:2, :2], rtol=1e-7)
     close(fit.frailty_table()["log_se"], np.sqrt(np.diag(inverse)[2:]), rtol=1e-3)
@@ -59,6 +61,15 @@ def test_many_groups_need_no_dense_matrix(dist):
     if dist == "lognormal":
         mean_square = np.mean(np.log(fit.frailties) ** 2 + np.diag(inverse)[2:])
         close(fit.frailty_variance, mean_square, rtol=1e-4)
+
+
+@both_laws
+def test_few_large_groups_keep_their_whole_information(dist):
+    """There R's default leaves a covariate of the groups with no information at all."""
+    data = families(0, 10, 60)
+    formula = "Surv(stop, event) ~ x + shared + frailty(family, dist='%s'%s)"
+    default, whole = (sp.cox(formula % (dist, option), data) for option in ("", ", sparse=False"))
+    close(default.to_frame()[["estimate", "se"]], whole.to_frame()[["estimate", "se"]], rtol=1e-5)
 
 
 def test_the_gamma_likelihood_is_the_integral_over_the_frailties():
@@ -108,7 +119,11 @@ def test_no_heterogeneity_gives_the_plain_fit(dist):
     close(fit.to_frame(), plain.to_frame(), rtol=1e-7)
     close(fit.aic, plain.aic)
     columns = ["estimate", "se"]
-    close(fit.predict_curves(NEW).at(50)[columns], plain.predict_curves(NEW).at(50)[columns], rtol=1e-6)
+    close(
+        fit.predict_curves(NEW).at(50)[columns],
+        plain.predict_curves(NEW).at(50)[columns],
+        rtol=1e-6,
+    )
 
 
 @both_laws
@@ -125,8 +140,13 @@ def test_marginal_survival_averages_over_the_law(dist):
     own = fit.predict_survival(NEW, [30, 200])
     close(own[:2], at_one[:2] ** fit.frailties[[21, 7]].to_numpy()[:, None])
     close(own[2:], averaged[2:], rtol=1e-6)
-    close(fit.predict_curves(NEW, given=30).at(200)["estimate"], fit.predict_survival(NEW, 200, given=30))
-    close(fit.predict(NEW) - fit.predict(NEW.drop(columns="id")), [*np.log(fit.frailties[[21, 7]]), 0])
+    close(
+        fit.predict_curves(NEW, given=30).at(200)["estimate"],
+        fit.predict_survival(NEW, 200, given=30),
+    )
+    close(
+        fit.predict(NEW) - fit.predict(NEW.drop(columns="id")), [*np.log(fit.frailties[[21, 7]]), 0]
+    )
 
 
 def test_conditional_curves_have_the_errors_of_a_ridge_on_the_groups():
@@ -136,7 +156,7 @@ def test_conditional_curves_have_the_errors_of_a_ridge_on_the_groups():
     names = ", ".join(data.columns[-38:])
     start = "Surv(time, status) ~ sex + pspline(age, df=3) + "
     ridge = sp.cox(start + f"ridge({names}, theta=2, scale=False)", data)
-    fit = sp.cox(start + "frailty(id, dist='lognormal', theta=0.5)", data)
+    fit = sp.cox(start + "frailty(id, dist='lognormal', theta=0.5, sparse=False)", data)
     rows = data[::30]
     ours, theirs = fit.predict_curves(rows, given=20), ridge.predict_curves(rows, given=20)
     close(ours.at(150)[["estimate", "se"]], theirs.at(150)[["estimate", "se"]], rtol=1e-6)
@@ -153,9 +173,16 @@ def test_marginal_errors_add_the_error_of_the_variance(dist):
     def survival(each):
         return each.predict_curves(NEW, given=20, frailty="marginal").at(150)
 
-    slope = np.subtract(*(survival(kidney_fit(dist, theta + h))["estimate"] for h in (1e-3, -1e-3))) / 2e-3
+    slope = (
+        np.subtract(*(survival(kidney_fit(dist, theta + h))["estimate"] for h in (1e-3, -1e-3)))
+        / 2e-3
+    )
     through_theta = slope * fitted_model(fit).errors.variance_se
-    close(survival(fit)["se"], np.hypot(survival(kidney_fit(dist, theta))["se"], through_theta), rtol=1e-4)
+    close(
+        survival(fit)["se"],
+        np.hypot(survival(kidney_fit(dist, theta))["se"], through_theta),
+        rtol=1e-4,
+    )
 
 
 def test_areas_and_bands_use_the_same_errors_as_the_points():
@@ -170,25 +197,29 @@ def test_areas_and_bands_use_the_same_errors_as_the_points():
 
 def test_the_sandwich_is_the_jackknife_of_groups():
     data = families(1, 25, 3).assign(w=1.0)
-    formula = "Surv(stop, event) ~ x + shared + frailty(family, dist='lognormal', theta=0.4)"
+    formula = "Surv(stop, event) ~ x + shared + frailty(family, dist='lognormal', theta=0.4, sparse=False)"
     robust = sp.cox(formula, data, robust=True, ties="breslow")
 
     def with_copy(group):
         """A faint copy of the group, whose prior is as faint."""
         copy = data[data.family == group].assign(w=1e-6)
-        offsets = pd.concat([data, copy]).assign(o=lambda d: np.log(robust.frailties[d.family].to_numpy()))
+        offsets = pd.concat([data, copy]).assign(
+            o=lambda d: np.log(robust.frailties[d.family].to_numpy())
+        )
         ridge = pd.get_dummies(data.family).to_numpy(float)
         ridge = np.vstack([ridge, np.zeros((len(copy), 25))])
         offsets = offsets.assign(o=offsets.o * (offsets.w < 1)).reset_index(drop=True)
         right = "x + shared + ridge(ridge, theta=2.5, scale=False) + offset(o)"
-        return sp.cox(f"Surv(stop, event) ~ {right}", offsets, weights="w", ties="breslow").params[:2]
+        return sp.cox(f"Surv(stop, event) ~ {right}", offsets, weights="w", ties="breslow").params[
+            :2
+        ]
 
     influence = np.array([(with_copy(group) - robust.params) / 1e-6 for group in range(25)])
     close(robust.cov_params(), influence.T @ influence, rtol=1e-3)
 
 
 def test_frequencies_splitting_and_changing_effects():
-    formula = "Surv(start, stop, event) ~ x + frailty(family)"
+    formula = "Surv(start, stop, event) ~ x + frailty(family, sparse=False)"
     data = families(2, 30, 4).assign(w=lambda d: 1 + d.index % 2)
     copied = sp.cox(formula, data.loc[data.index.repeat(data.w)], ties="breslow")
     weighted = sp.cox(formula, data, weights="w", ties="breslow")

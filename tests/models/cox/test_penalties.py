@@ -32,9 +32,13 @@ def firth_loglik(data, x, ties="efron", weights=None, stratum=None):
 def test_firth_maximises_the_literal_penalised_likelihood(ties):
     data = separated()
     fit = sp.cox(LEFT + "x + rare + strata(s)", data, firth=True, ties=ties, weights="w")
-    loglik = firth_loglik(data, 1.0 * data[["x", "rare"]].to_numpy(float), ties, data.w.to_numpy(), "s")
+    loglik = firth_loglik(
+        data, 1.0 * data[["x", "rare"]].to_numpy(float), ties, data.w.to_numpy(), "s"
+    )
     beta = fit.params.to_numpy()
-    close([(loglik(beta + h) - loglik(beta - h)) / 2e-5 for h in 1e-5 * np.eye(2)], [0, 0], atol=1e-7)
+    close(
+        [(loglik(beta + h) - loglik(beta - h)) / 2e-5 for h in 1e-5 * np.eye(2)], [0, 0], atol=1e-7
+    )
 
     def ratio(value):
         best = optimize.minimize_scalar(lambda b: -loglik([b, value]), (beta[0] - 1, beta[0]))
@@ -51,7 +55,9 @@ def test_firth_maximises_the_literal_penalised_likelihood(ties):
 
 def test_firth_with_an_effect_that_changes():
     data = random_rows(2, 60, tied=False)
-    cut = sp.split_episodes(data, data.stop[data.event == 1], start="start", stop="stop", event="event")
+    cut = sp.split_episodes(
+        data, data.stop[data.event == 1], start="start", stop="stop", event="event"
+    )
     fit = sp.cox(LEFT + "x + tt(x)", data, firth=True)
     close(fit.params, sp.cox(LEFT + "x + I(x * np.log(stop))", cut, firth=True).params, rtol=1e-6)
 
@@ -68,7 +74,9 @@ def test_the_separation_warning_points_to_what_works():
 @pytest.mark.parametrize("seed", range(25))
 def test_firth_converges_on_tiny_samples(seed):
     rng = np.random.default_rng(seed)
-    data = pd.DataFrame({"t": np.arange(1, 9), "a": rng.normal(size=8), "b": np.arange(8) < 1 + seed % 5})
+    data = pd.DataFrame(
+        {"t": np.arange(1, 9), "a": rng.normal(size=8), "b": np.arange(8) < 1 + seed % 5}
+    )
     fit = sp.cox("Surv(t) ~ a + b", data, firth=True)
     assert fit.converged and np.isfinite(fit.conf_int()).all(axis=None)
 
@@ -86,7 +94,9 @@ def test_aic_chooses_the_least_aic():
 
 
 def test_several_penalties_each_get_their_degrees_of_freedom():
-    fit = sp.cox("Surv(time, death) ~ pspline(age, df=2.5) + pspline(bili) + ridge(C(stage), sex)", pbc)
+    fit = sp.cox(
+        "Surv(time, death) ~ pspline(age, df=2.5) + pspline(bili) + ridge(C(stage), sex)", pbc
+    )
     close(fit.penalties()["df"], [2.5, 4, 2], rtol=1e-7)
     close(fit.wald_test_terms()["df"].iloc[:2], [2.5, 4], rtol=1e-7)
     close(fit.wald_test("pspline(bili)").df, 4, rtol=1e-7)

@@ -23,7 +23,10 @@ CASES = {
         "x + z + tt(x, np.sqrt) + tt(z, lambda u: np.abs(u - 5))",
         "x + z + I(x * np.sqrt(stop)) + I(z * np.abs(stop - 5))",
     ),
-    "factor": ("g + x + tt(g)", "g + x + I((g == 'b') * np.log(stop)) + I((g == 'c') * np.log(stop))"),
+    "factor": (
+        "g + x + tt(g)",
+        "g + x + I((g == 'b') * np.log(stop)) + I((g == 'c') * np.log(stop))",
+    ),
     "steps": ("z + tt(x, cuts=[4])", "z + I(x * (stop <= 4)) + I(x * (stop > 4))"),
     "spline": ("x + tt(x, knots=[5]) + strata(s)", "x + spline(x, stop) + strata(s)"),
 }
@@ -72,7 +75,10 @@ def test_predictions_follow_the_changing_effect(name):
         expected = literal.predict_curves(paths, id="who", given=given)
         close(curves.at(at)[["estimate", "se"]], expected.at(at)[["estimate", "se"]])
         close(fit.predict_survival(NEW, at, given=given), expected.at(at)["estimate"])
-    close(curves.restricted_mean(9)[["estimate", "se"]], expected.restricted_mean(9)[["estimate", "se"]])
+    close(
+        curves.restricted_mean(9)[["estimate", "se"]],
+        expected.restricted_mean(9)[["estimate", "se"]],
+    )
     close(fit.predict_survival(NEW[:1], at), fit.predict_survival(NEW, at)[:1], rtol=1e-10)
     close(fit.predict(NEW, time=3, se=True), literal.predict(NEW.assign(stop=3), se=True))
 
@@ -122,7 +128,9 @@ def test_the_hazard_ratio_against_time():
     found = fit.effect_over_time("karno", values=[60, 70]).at([30, 180])
     for row, time in zip(found.itertuples(), (30, 180), strict=True):
         contrast = fit.t_test(f"10 * karno + {10 * np.log(time)} * tt(karno) = 0").table.iloc[0]
-        close([row.estimate, row.lower, row.upper], np.exp(contrast[["estimate", "lower", "upper"]]))
+        close(
+            [row.estimate, row.lower, row.upper], np.exp(contrast[["estimate", "lower", "upper"]])
+        )
     close(fit.effect_over_time("karno").at(30)["estimate"] ** 10, found["estimate"][0])
     steady = fit.effect_over_time("celltype").at([10, 100])
     close(steady["estimate"], fit.hazard_ratios()["estimate"].iloc[1:4].repeat(2))
@@ -138,13 +146,18 @@ def test_a_column_in_several_terms_is_compared_through_them_all():
     assert effect.at(200)["curve"][0] == "karno: 75 vs 40"
 
 
-@pytest.mark.parametrize("terms", ["karno + tt(karno)", "karno + tt(karno, df=3)", "tt(karno, df=2)"])
+@pytest.mark.parametrize(
+    "terms", ["karno + tt(karno)", "karno + tt(karno, df=3)", "tt(karno, df=2)"]
+)
 def test_units_change_no_conclusion(terms):
     fit = sp.cox(f"Surv(time, status) ~ {terms}", veteran)
     other = veteran.assign(time=veteran.time * 86400.0, karno=veteran.karno / 1000 + 5)
     scaled = sp.cox(f"Surv(time, status) ~ {terms}", other.iloc[::-1])
     close(scaled.llf, fit.llf)
-    close(scaled.predict_survival({"karno": [5.06]}, 8640000), fit.predict_survival({"karno": [60]}, 100))
+    close(
+        scaled.predict_survival({"karno": [5.06]}, 8640000),
+        fit.predict_survival({"karno": [60]}, 100),
+    )
 
 
 def test_frequencies_place_the_knots_as_copies_do():
