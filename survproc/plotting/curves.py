@@ -1,5 +1,6 @@
 """Step curves with intervals, censoring marks and the numbers at risk."""
 
+import textwrap
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +12,13 @@ from survproc.plotting import canvas
 from survproc.plotting.shapes import CurveChart, CurveLine
 
 _LINE_HEIGHT = 13
+# In points, at the small font size.
+_LETTER_WIDTH = 5.3
+_LEGEND_KEY = 15
+# In points, in a figure of our own.
+_AXES_WIDTH = 355
+# A longer name leaves the curves too little room, if it stands beside or among them.
+_SHORT_NAME = 24
 
 
 def draw_curve(
@@ -47,8 +55,12 @@ def draw_curves(
 ) -> Axes | Figure:
     if chart.kind == "signed" and ax is None:
         return _effect_panels(chart, intervals)
-    table_lines = 0 if chart.at_risk is None else min(len(chart.lines), 20) + 1
-    ax = canvas.axes(ax, (6.4, 4.2 + 0.2 * table_lines))
+    names = [curve.label for curve in chart.lines]
+    is_long = max(map(len, names), default=0) > _SHORT_NAME
+    legend_above = is_long and ax is None and 2 <= len(names) <= canvas.MAX_LEGEND
+    name_lines = sum(len(_wrapped(name, _AXES_WIDTH)) for name in names[:20]) if is_long else 0
+    table_lines = 0 if chart.at_risk is None else min(len(names), 20) + name_lines + 1
+    ax = canvas.axes(ax, (6.4, 4.2 + 0.2 * (table_lines + legend_above * name_lines)))
     colours = [
         draw_curve(chart, curve, ax, intervals=intervals, censoring=censoring)
         for curve in chart.lines
@@ -62,9 +74,24 @@ def draw_curves(
     canvas.legend(
         ax, loc={"survival": "upper right", "signed": "best"}.get(chart.kind, "upper left")
     )
+    if is_long and (legend := ax.get_legend()):
+        for text in legend.get_texts():
+            text.set_text("\n".join(_wrapped(text.get_text(), _width(ax) - _LEGEND_KEY)))
+        if legend_above:
+            legend.set_loc("lower left")
+            legend.set_bbox_to_anchor((0, 1))
     if chart.at_risk is not None:
-        _risk_table(chart.at_risk, [curve.label for curve in chart.lines], ax, colours)
+        _risk_table(chart.at_risk, names, ax, colours, names_above=is_long)
     return ax
+
+
+def _width(ax: Axes) -> float:
+    """In points."""
+    return ax.bbox.width * 72 / ax.figure.dpi
+
+
+def _wrapped(name: str, points: float) -> list[str]:
+    return textwrap.wrap(name, max(int(points / _LETTER_WIDTH), _SHORT_NAME)) or [name]
 
 
 def _effect_panels(chart: CurveChart, intervals: bool) -> Figure:
@@ -78,12 +105,24 @@ def _effect_panels(chart: CurveChart, intervals: bool) -> Figure:
 
 
 def _risk_table(
-    at_risk: Callable[[Array], Array], names: list[str], ax: Axes, colours: list[str]
+    at_risk: Callable[[Array], Array],
+    names: list[str],
+    ax: Axes,
+    colours: list[str],
+    *,
+    names_above: bool,
 ) -> None:
     low, high = ax.get_xlim()
     ticks = np.array([tick for tick in ax.get_xticks() if low <= tick <= high])
-    ax.set_xticks(ticks)
     table = at_risk(ticks)
+    width = _width(ax)
+    # Names beside the table will take their room from the axes.
+    room = width - (0 if names_above else _LETTER_WIDTH * max(map(len, names)))
+    needed = _LETTER_WIDTH * (len(f"{table.max():,.0f}") + 1) * len(ticks)
+    step = int(np.ceil(needed / max(room, width / 2)))
+    ticks = ticks[::step]
+    table = table[:, ::step]
+    ax.set_xticks(ticks)
 
     def write(text: str, x: float, line: int, shift: float = 0, **options: object) -> None:
         offset = (shift, -44 - _LINE_HEIGHT * line)
@@ -93,7 +132,14 @@ def _risk_table(
 
     margin = -8 - 3 * len(f"{table[:, 0].max():,.0f}")
     write("At risk", low, 0, margin, ha="right", fontweight="bold")
-    for line, (name, counts, colour) in enumerate(zip(names, table, colours, strict=True), 1):
-        write(name, low, line, margin, ha="right", color=colour)
+    line = 1
+    for name, counts, colour in zip(names, table, colours, strict=True):
+        if names_above:
+            for piece in _wrapped(name, width):
+                write(piece, low, line, margin + 8, ha="left", color=colour)
+                line += 1
+        else:
+            write(name, low, line, margin, ha="right", color=colour)
         for tick, count in zip(ticks, counts, strict=True):
             write(f"{count:,.0f}", tick, line, ha="center")
+        line += 1
