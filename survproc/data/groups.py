@@ -10,6 +10,7 @@ import pandas as pd
 
 from survproc.data.conversion import as_written
 from survproc.data.tables import Table, listing
+from survproc.data.values import is_text
 from survproc.engine.arrays import Array
 from survproc.engine.times import dense_ranks
 from survproc.errors import DataError
@@ -57,19 +58,24 @@ def level_text(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Groups:
-    """``codes`` holds each row's group; ``keys[j]`` holds each group's level of column j."""
+    """``codes`` holds each row's group; ``keys[j]`` holds each group's level of column j.
+
+    They are ``alphabetical`` if a column held plain text, which has no order of its own.
+    """
 
     names: tuple[str, ...]
     levels: tuple[pd.Index, ...]
     keys: tuple[Array, ...]
     codes: Array
+    alphabetical: bool = False
 
     @classmethod
     def of(cls, columns: dict[str, pd.Series], table: Table) -> "Groups":
         singles = []
         for name, column in columns.items():
             codes, levels = factorize(name, column, table)
-            singles.append(cls((name,), (levels,), (np.arange(len(levels)),), codes))
+            by_text = is_text(column) and len(levels) > 1 and levels.inferred_type == "string"
+            singles.append(cls((name,), (levels,), (np.arange(len(levels)),), codes, by_text))
         return reduce(cls.crossed, singles)
 
     def crossed(self, other: "Groups") -> "Groups":
@@ -77,7 +83,8 @@ class Groups:
         pairs, codes = dense_ranks(self.codes * len(other) + other.codes)
         mine, theirs = np.divmod(pairs, len(other))
         keys = (*(key[mine] for key in self.keys), *(key[theirs] for key in other.keys))
-        return Groups(self.names + other.names, self.levels + other.levels, keys, codes)
+        by_text = self.alphabetical or other.alphabetical
+        return Groups(self.names + other.names, self.levels + other.levels, keys, codes, by_text)
 
     def without_rows(self) -> "Groups":
         return replace(self, codes=self.codes[:0])

@@ -1,5 +1,6 @@
 """What a fit says when it has run into trouble."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,9 @@ import numpy as np
 from survproc.engine.arrays import Array
 from survproc.engine.newton import Maximum
 from survproc.errors import warn
+
+# The name of one column of a spline's basis, perhaps in an interaction.
+_BASIS_COLUMN = re.compile(r"\b(bs|ns|rcs|cr|cc|te)\(.*\)\[\d+\]")
 
 
 def marked_names(names: Sequence[str] | Array, mask: Array) -> str:
@@ -23,9 +27,30 @@ def report(*notes: str | None) -> tuple[str, ...]:
 def redundancy_note(names: Sequence[str] | Array, estimable: Array) -> str | None:
     if estimable.all():
         return None
+    fitted = {_term_of(name) for name, kept in zip(names, estimable, strict=True) if kept}
+    remedies = dict.fromkeys(
+        _remedy(name, fitted) for name, kept in zip(names, estimable, strict=True) if not kept
+    )
     return (
         f"{marked_names(names, ~estimable)}: constant, or collinear with earlier terms, so the "
-        "coefficient is NaN. The other terms were fitted; remove this one from the formula."
+        f"coefficient is NaN. The other terms were fitted; {'; '.join(remedies)}."
+    )
+
+
+def _term_of(name: str) -> str:
+    return re.sub(r"\[\d+\]", "", name)
+
+
+def _remedy(name: str, fitted: set[str]) -> str:
+    """One column of a spline cannot be removed on its own."""
+    spline = _BASIS_COLUMN.search(name)
+    if spline is None or _term_of(name) not in fitted:
+        return "remove this one from the formula"
+    if spline[1] in ("cr", "cc", "te") and "constraints" not in name:
+        return 'the columns of this spline add up to a constant, so give it constraints="center"'
+    return (
+        "give the spline fewer df or other knots, as tied values make knots coincide, or if its "
+        "variable is also a term of its own, remove that"
     )
 
 

@@ -12,6 +12,7 @@ from survproc.data.groups import Groups
 from survproc.data.partitions import Partitions
 from survproc.data.sample import Sample
 from survproc.data.source import RowSource
+from survproc.data.tables import listing
 from survproc.data.values import number_list, one_number
 from survproc.engine.arrays import Array, gram, scatter
 from survproc.engine.linalg import independent_columns, quadratic_form
@@ -27,6 +28,7 @@ from survproc.results.hypothesis import (
     chi_squared_table,
     hypothesis_test,
 )
+from survproc.results.notes import report
 
 WEIGHTINGS = {
     "logrank": "Log-rank",
@@ -35,6 +37,7 @@ WEIGHTINGS = {
     "fleming-harrington": "Fleming–Harrington",
 }
 _MAX_GROUPS = 1000
+_SHOWN_SCORES = 20
 
 
 @dataclass(frozen=True)
@@ -190,7 +193,26 @@ def _trend_scores(groups: Groups, trend: ArrayLike) -> Array:
         raise DataError(
             f"trend must be True, or {len(groups)} scores, one per group and not all equal."
         )
-    return scores - scores.mean()
+    return scores
+
+
+def _trend_notes(groups: Groups, scores: Array, *, guessed: bool) -> list[str]:
+    """The order that was tested, with a warning if it is only that of the alphabet."""
+    pairs = [f"{score:g} for {label}" for score, label in zip(scores, groups.labels, strict=True)]
+    more = f"; and {len(pairs) - _SHOWN_SCORES:,} more" if len(pairs) > _SHOWN_SCORES else ""
+    notes = [f"Scores: {'; '.join(pairs[:_SHOWN_SCORES])}{more}."]
+    if guessed and groups.alphabetical and len(groups) > 2:
+        # The first column of text is the one to name.
+        name, levels = next(
+            (name, levels)
+            for name, levels in zip(groups.names, groups.levels, strict=True)
+            if levels.inferred_type == "string"
+        )
+        notes += report(
+            f"The trend takes the labels of {name} in alphabetical order: {listing(levels, 10)}. "
+            f"Declare their order with C({name}, levels=[...]), or give trend= a score for each group."
+        )
+    return notes
 
 
 def logrank_test(
@@ -211,9 +233,12 @@ def logrank_test(
 
     title = weighting.title
     contrast = np.eye(len(groups))
+    notes = []
     if trend is not False and trend is not None:
         title += " for trend"
-        contrast = _trend_scores(groups, trend)[None, :]
+        scores = _trend_scores(groups, trend)
+        contrast = (scores - scores.mean())[None, :]
+        notes = _trend_notes(groups, scores, guessed=trend is True)
     statistic, df = _statistic(pooled, covariance, contrast)
     if df == 0:
         raise DataError(
@@ -231,7 +256,7 @@ def logrank_test(
         table,
         df=df,
         facts=source.facts(robust),
-        notes=[f"{verdict} at the {100 * alpha:g}% level."],
+        notes=[f"{verdict} at the {100 * alpha:g}% level.", *notes],
     )
 
 
