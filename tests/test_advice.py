@@ -195,6 +195,71 @@ def test_a_redundant_term_can_be_removed():
     close(fit.params[:1], BY_SEX.params)
 
 
+def test_a_spline_on_tied_values_takes_fewer_df():
+    data = lung.assign(x=(lung["age"] - 62).clip(lower=0))
+    wide, _ = caution("fewer df or other knots", sp.cox, Y + "bs(x, df=5)", data)
+    knot = data["x"].quantile(2 / 3)
+    close(sp.cox(Y + f"bs(x, knots=[{knot}])", data).llf, wide.llf)
+    assert sp.cox(Y + "bs(x, df=3)", data).params.notna().all()
+
+
+def test_a_spline_beside_its_variable_or_a_constant():
+    fit, _ = caution("a term of its own, remove that", sp.cox, Y + "age + ns(age, 3)", lung)
+    close(sp.cox(Y + "ns(age, 3)", lung).llf, fit.llf)
+    fit, option = caution(r"give it (constraints=\S+)\.", sp.cox, Y + "cr(age, df=4)", lung)
+    close(sp.cox(Y + f"cr(age, df=3, {option})", lung).llf, fit.llf)
+
+
+@pytest.mark.parametrize(
+    ("right", "column"),
+    [
+        ("(age - age.mean())*sex", lung["age"] - lung["age"].mean()),
+        ("sex + age - ph_karno - ph_ecog", lung["age"] - lung["ph_karno"] - lung["ph_ecog"]),
+        ("age + age**2", lung["age"] ** 2),
+        ("age*age", lung["age"] ** 2),
+        ("(age - age.mean())**2", (lung["age"] - lung["age"].mean()) ** 2),
+    ],
+)
+def test_arithmetic_outside_i(right, column):
+    fit, term = caution(r"write (I\(.*\))\.", sp.cox, Y + right, lung)
+    assert "is not arithmetic" in str(fit)
+    close(sp.cox(Y + term, lung).params, sp.cox(Y + "x", lung.assign(x=column)).params)
+
+
+def test_conditions_without_parentheses():
+    data = lung.assign(male=lung["sex"] == 1, x=(lung["age"] > 60) & (lung["sex"] == 1))
+    for term in (
+        refusal(r"write (.*)\.", sp.cox, Y + "I(age>60 & sex==1)", data),
+        caution(r"write (.*)\.", sp.cox, Y + "I(age>60 & male)", data)[1],
+    ):
+        close(sp.cox(Y + term, data).params, sp.cox(Y + "x", data).params)
+    data = lung.assign(x=lung["age"] / 15, between=lung["age"] < 75)
+    for condition in "I(1 < x < 5)", "I(x > 1 and x < 5)":
+        term = refusal(r"as in (.*)\.", sp.cox, Y + condition, data)
+        close(sp.cox(Y + term, data).params, sp.cox(Y + "between", data).params)
+
+
+def test_values_under_other_labels_can_be_taken_by_position():
+    term = "age.set_axis(sex.sort_values())"
+    method = refusal(r"add (\S+) if", sp.cox, Y + term, lung)
+    close(sp.cox(Y + term + method, lung).params, BY_AGE.params)
+
+
+def test_a_trend_over_plain_labels():
+    order = ["low", "mid", "high"]
+    data = lung.assign(rank=lung["age"] // 10 % 3, dose=np.array(order)[lung["age"] // 10 % 3])
+    expected = sp.logrank(Y + "rank", data, trend=True).statistic
+    guess, term = caution(r"with (C\(.*\)),", sp.logrank, Y + "dose", data, trend=True)
+    assert "0 for dose=high; 1 for dose=low; 2 for dose=mid" in str(guess)
+    declared = term.replace("[...]", str(order))
+    close(sp.logrank(Y + declared, data, trend=True).statistic, expected)
+    scored = sp.logrank(Y + "dose", data, trend=[2, 0, 1])
+    close(scored.statistic, expected)
+    assert "2 for dose=high" in str(scored)
+    two = data[data["dose"] != "mid"]
+    close(sp.logrank(Y + "dose", two, trend=True).statistic, sp.logrank(Y + "dose", two).statistic)
+
+
 def test_a_baseline_out_of_range():
     data = lung.assign(x=lung["age"] + 1e6)
     term = refusal(r"as in (center\(x\))", sp.cox(Y + "x", data).baseline)

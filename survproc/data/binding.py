@@ -22,6 +22,7 @@ import patsy.builtins
 
 from survproc.data.constants import ConstantFolder, local_names, names_in
 from survproc.data.functions import FUNCTIONS, column_placeholder
+from survproc.data.rewriting import respelled
 from survproc.data.tables import Table, is_plain_name
 from survproc.errors import DataError
 
@@ -71,10 +72,12 @@ def bind(source: str, table: Table, caller: Mapping[str, Any]) -> Bound:
     except SyntaxError:
         raise DataError(f"{source!r} is not a valid Python expression.") from None
     binder = _Binder(source, tree, table, caller)
-    bound = binder.visit(tree)
+    bound = respelled(binder.visit(tree), binder.scope)
     if binder.scope:
         varying = binder.local | set(map(column_placeholder, range(len(binder.columns))))
         bound = ConstantFolder(binder.scope, varying, binder.as_column).fold(bound)
+        # The values that folding has found may name missing labels too.
+        bound = respelled(bound, binder.scope)
     used = names_in(bound)
     scope = {name: _own_copy(value) for name, value in binder.scope.items() if name in used}
     return Bound(ast.unparse(bound), tuple(binder.columns), scope)

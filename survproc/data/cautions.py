@@ -2,10 +2,11 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from survproc.data.expressions import Expression
+from survproc.data.precedence import parentheses_advice
 from survproc.data.sample import Sample
 from survproc.data.source import Tally
 from survproc.data.spelling import compared_labels, spelling_note
@@ -118,22 +119,39 @@ def unseen_missing_note(expression: Expression, dropped: Dropped) -> str | None:
     )
 
 
+def precedence_note(expression: Expression) -> str | None:
+    """``age > 50 & male`` can be computed, but compares age with ``50 & male``."""
+    advice = parentheses_advice(expression.source)
+    return advice and f"{expression.source} may not mean what it seems to. In Python {advice}."
+
+
+def other_rows_note(expression: Expression) -> str | None:
+    if expression.fingerprint is None:
+        return None
+    also = ", or on their labels" if expression.reads_labels else ""
+    return (
+        f"{expression.source} depends on other rows than its own{also}. The fit uses its values in "
+        "this table, and cannot predict for other data. To do so, compute it as a column."
+    )
+
+
 def data_notes(
-    sample: Sample, right_side: list[Expression], dropped: Dropped, tally: Tally
+    sample: Sample,
+    right_side: Collection[Expression],
+    dropped: Dropped,
+    tally: Tally,
+    formula_notes: Iterable[str],
 ) -> tuple[str, ...]:
     """Warn of each doubt, and return them for the summary. ``tally`` is that of the whole table."""
     every = [*sample.response_by.values(), *right_side]
     notes = [
+        *formula_notes,
+        *map(precedence_note, every),
         dropping_note(dropped, tally),
         outcome_note(sample, right_side, all_rows=tally.rows == len(sample)),
         *(unseen_missing_note(expression, dropped) for expression in every),
         *spelling_notes(sample, every),
-        *(
-            f"{expression.source} depends on other rows than its own. The fit uses its values in this "
-            "table, and cannot predict for other data. To do so, compute it as a column."
-            for expression in right_side
-            if expression.fingerprint is not None
-        ),
+        *map(other_rows_note, right_side),
     ]
     found = tuple(filter(None, notes))
     for note in found:

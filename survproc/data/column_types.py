@@ -4,7 +4,7 @@
 ``when.dt.hour`` depends on the time zone. None of these would raise an error of its own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,8 @@ from survproc.data.groups import level_codes
 from survproc.data.tables import Table, listing
 from survproc.errors import DataError
 
-FAMILIES = ("number", "flag", "text", "date", "duration", "other")
+# Numbers are "integer" or "float" only for a term that can tell 3 from 3.0.
+FAMILIES = ("number", "integer", "float", "flag", "text", "date", "duration", "other")
 _WORDS = {
     "number": "numbers",
     "flag": "True and False",
@@ -54,7 +55,7 @@ class ColumnType:
     labels: tuple[str, ...] | None = None
 
     @classmethod
-    def of(cls, table: Table, name: str, *, with_categories: bool) -> "ColumnType":
+    def of(cls, table: Table, name: str, *, with_categories: bool, exact: bool) -> "ColumnType":
         column = table.column(name)
         categorical = isinstance(column.dtype, pd.CategoricalDtype)
         # Flags with a missing one among them are held as numbers.
@@ -63,9 +64,15 @@ class ColumnType:
         example = (
             column.iloc[:0].rename(None) if zoned or (categorical and with_categories) else None
         )
-        return cls("flag" if was_flags else family_of(column), categorical, example)
+        family = "flag" if was_flags else family_of(column)
+        if exact and family == "number":
+            values = column.cat.categories if categorical else column
+            family = "float" if values.dtype.kind == "f" else "integer"
+        return cls(family, categorical, example)
 
     def conform(self, table: Table, name: str) -> pd.Series:
+        if self.family in ("integer", "float"):
+            return self._held_alike(replace(self, family="number").conform(table, name))
         column = as_written(table.column(name))
         is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
         if is_categorical and self.categorical and self._has_categories(column):
@@ -77,6 +84,16 @@ class ColumnType:
         if self.example is not None and self.categorical:
             return self._in_categories(column, self.example.dtype, table, name)
         return column
+
+    def _held_alike(self, column: pd.Series) -> pd.Series:
+        """Numbers as integers or as floats, like the fitted ones, if that changes no value."""
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            categories = self._held_alike(pd.Series(column.cat.categories))
+            return column.cat.rename_categories(pd.Index(categories))
+        if self.family == "float":
+            return column.astype(float)
+        is_whole = column.dtype == float and ((column % 1 == 0) & (column.abs() < 2**63)).all()
+        return column.astype(np.int64) if is_whole else column
 
     def _has_categories(self, column: pd.Series) -> bool:
         if self.example is None:
@@ -118,7 +135,7 @@ class ColumnType:
             "date": "datetime64[ns]",
             "duration": "timedelta64[ns]",
         }
-        return pd.Series([None] * count, dtype=dtypes.get(self.family, float))
+        return pd.Series([np.nan] * count, dtype=dtypes.get(self.family, float))
 
     def _converted(self, column: pd.Series, family: str) -> pd.Series | None:
         """Missing where a value has no clear meaning in the fitted family; None if none has."""

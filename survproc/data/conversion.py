@@ -132,7 +132,11 @@ def hashed_rows(column: pd.Series) -> Array:
 
 
 def for_arithmetic(column: pd.Series) -> pd.Series:
-    """A copy, with nullable text as objects: its comparisons could not be added or multiplied."""
-    if isinstance(column.dtype, pd.StringDtype) and column.dtype.na_value is pd.NA:
+    """A copy, with NaN for any missing label, as ``isin`` and ``map`` tell that from None.
+
+    Nullable text becomes objects: its comparisons could not be added or multiplied.
+    """
+    nullable = isinstance(column.dtype, pd.StringDtype) and column.dtype.na_value is pd.NA
+    if nullable or (column.dtype == object and column.hasnans):
         return pd.Series(column.to_numpy(dtype=object, na_value=np.nan), column.index, dtype=object)
     return column.copy()

@@ -10,7 +10,7 @@ A formula that the user has just typed is run by Python. One from a file goes to
 import ast
 import hashlib
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
@@ -29,6 +29,9 @@ from survproc.data.functions import FUNCTIONS, Categories, column_placeholder
 from survproc.data.groups import level_codes
 from survproc.data.interpreter import interpret
 from survproc.data.limits import Unsafe
+from survproc.data.precedence import connective_advice, parentheses_advice
+from survproc.data.rewriting import with_nan
+from survproc.data.row_order import in_row_order, loose_parts
 from survproc.data.safe_set import address, safe_object
 from survproc.data.tables import Table, is_plain_name
 from survproc.data.transforms import (
@@ -39,6 +42,9 @@ from survproc.data.transforms import (
 from survproc.data.values import is_text, mostly_numbers, text_error
 from survproc.engine.arrays import Array
 from survproc.errors import ConvergenceWarning, DataError
+
+# Begins a fingerprint that covers the row labels as well.
+_WITH_LABELS = "labels:"
 
 
 class ModuleName(str):
@@ -53,6 +59,8 @@ class Expression:
     each stateful transform has learned. An ``interpreted`` expression is of unknown origin: it is
     confined to the safe set, and learns nothing. ``types`` are those of the fitted columns. A term
     that depends on other rows than its own has the ``fingerprint`` of the only table it can serve.
+    A ``labelled`` one is shown the table's row labels in place of positions; once it has a
+    fingerprint, that tells so.
     """
 
     source: str
@@ -63,6 +71,7 @@ class Expression:
     interpreted: bool = False
     types: tuple[ColumnType, ...] | None = None
     fingerprint: str | None = None
+    labelled: bool = False
 
     @classmethod
     def of_column(cls, name: str) -> "Expression":
@@ -80,6 +89,10 @@ class Expression:
     def is_column(self) -> bool:
         return self.code == column_placeholder(0)
 
+    @property
+    def reads_labels(self) -> bool:
+        return self.labelled or (self.fingerprint or "").startswith(_WITH_LABELS)
+
     def __getstate__(self) -> dict[str, Any]:
         # Modules cannot be pickled, so they travel by name.
         scope = {
@@ -95,8 +108,11 @@ class Expression:
         }
         vars(self).update(state, scope=scope)
 
-    def value(self, table: Table) -> Any:
-        """Whatever the code gives, which for a part of a term need not have an entry for each row."""
+    def value(self, table: Table, *, by_row: bool = False) -> Any:
+        """Whatever the code gives, which for a part of a term need not have an entry for each row.
+
+        If it has, ``by_row`` puts the entries in the order of the rows.
+        """
         if self.types is None:
             columns = [as_written(table.column(name)) for name in self.columns]
         else:
@@ -111,7 +127,7 @@ class Expression:
                     columns[position] = column.cat.add_categories([label])
             with np.errstate(all="ignore"):
                 # Copies, so that a caller's function cannot write into the user's table.
-                return self._run(list(map(for_arithmetic, columns)), len(table))
+                return self._run(list(map(for_arithmetic, columns)), table, by_row)
         except ConvergenceWarning:
             # The user has asked for warnings to be errors.
             raise
@@ -142,6 +158,7 @@ class Expression:
             transforms=transforms,
             types=None if self.types is None else tuple(self.types[i] for i in read),
             fingerprint=None,
+            labelled=self.reads_labels,
         )
 
     def evaluate(self, table: Table) -> Any:
@@ -150,7 +167,7 @@ class Expression:
             return table.column(self.columns[0])
         if self.fingerprint is not None:
             return self._among_fitted_rows(table)
-        value = self.value(table)
+        value = self.value(table, by_row=True)
         try:
             if isinstance(value, Categories):
                 return replace(value, data=self._per_row(value.data, table))
@@ -169,6 +186,12 @@ class Expression:
         )
 
     @property
+    def tells_integers(self) -> bool:
+        """Whether it may tell 3 from 3.0, as by making text of it or taking it for a position."""
+        pattern = r"""\b(str|string|format|repr|take)\b|'U'|\bf['"]|[\w)\]]\[_column"""
+        return bool(re.search(pattern, self.code)) or self.calls_own_code
+
+    @property
     def compares_labels(self) -> bool:
         """Whether it may ask if a label equals another, and so say no to one that it has never met."""
         return bool(re.search(r"[=!]=|isin\(|\.(eq|ne)\(", self.code)) and ".str." not in self.code
@@ -182,9 +205,19 @@ class Expression:
         )
         return named or "lambda" in self.code or " for " in self.code
 
+    def fingerprint_in(self, table: Table) -> str:
+        """The same for two tables only if all that the term reads is the same, in the same order."""
+        digest = hashlib.sha256(str(len(table)).encode())
+        for name in self.columns:
+            digest.update(hashed_rows(table.column(name)).tobytes())
+        if not self.reads_labels:
+            return digest.hexdigest()
+        digest.update(pd.util.hash_pandas_object(table.index).to_numpy().tobytes())
+        return _WITH_LABELS + digest.hexdigest()
+
     def _among_fitted_rows(self, table: Table) -> Any:
         whole = table.whole()
-        if fingerprint_of(whole, self.columns) != self.fingerprint:
+        if self.fingerprint_in(whole) != self.fingerprint:
             raise DataError(
                 f"{self.source} depends on other rows than its own, so it has no value for new data. "
                 "Compute it as a column of both tables and refit, or write it with statistics that can "
@@ -193,7 +226,8 @@ class Expression:
         shown = (
             whole.complete(self.columns) if self.calls_own_code else np.ones(len(whole), dtype=bool)
         )
-        value = replace(self, fingerprint=None).evaluate(whole.keep(shown))
+        unbound = replace(self, fingerprint=None, labelled=self.reads_labels)
+        value = unbound.evaluate(whole.keep(shown))
         position = np.where(shown, np.cumsum(shown) - 1, -1)
         position = position if table.rows is None else position[table.rows]
 
@@ -251,20 +285,39 @@ class Expression:
         if np.ndim(value) == 2:
             return np.asarray(value)
         column = pd.Series(value)
-        # A function that sorts or groups may give the rows back in another order, under their labels.
+        # The interpreter does not align, and a slice may have turned the rows round.
         if not column.index.is_monotonic_increasing and is_unlabelled(column.index.sort_values()):
             column = column.sort_index()
         return plain(column.reset_index(drop=True))
 
-    def _run(self, columns: list[pd.Series], n_rows: int) -> Any:
+    def _run(self, columns: list[pd.Series], table: Table, by_row: bool) -> Any:
+        scope = self.scope
+        if ".map(" in self.code:
+            # For a categorical, pandas finds NaN among a dict's keys by identity, which saving loses.
+            scope = {k: with_nan(v) if type(v) is dict else v for k, v in scope.items()}
         if self.interpreted:
-            return interpret(self.code, columns, self.scope, self.transforms, n_rows)
-        placeholders = {column_placeholder(i): column for i, column in enumerate(columns)}
-        namespace = {**FUNCTIONS, **self.scope, **placeholders, "_stateful": self._stateful}
-        return eval(_compiled(self.code), namespace)
+            return interpret(self.code, columns, scope, self.transforms, len(table))
+        namespace = {**FUNCTIONS, **scope, "_stateful": self._stateful}
+
+        def compute(code: str, given: list[pd.Series]) -> Any:
+            namespace.update({column_placeholder(i): column for i, column in enumerate(given)})
+            return eval(_compiled(code), namespace)
+
+        if not by_row:
+            shown = [c.set_axis(table.index) for c in columns] if self.reads_labels else columns
+            return compute(self.code, shown)
+        labels = table.index if self.reads_labels else len(table)
+        code, parts = loose_parts(self.code, scope)
+        for name, part in parts.items():
+            namespace[name] = in_row_order(partial(compute, part), columns, labels)
+        return compute(code, columns)
 
     def _failure(self, error: Exception) -> DataError:
         reason = str(error).split("\n")[0]
+        if not self.interpreted and "truth value" in reason:
+            reason = connective_advice(self.source) or reason
+        if not self.interpreted:
+            reason = parentheses_advice(self.source) or reason
         if isinstance(error, Unsafe):
             reason = (
                 f"{error.piece or 'its code'} lies outside the safe set, as {reason}. If you trust "
@@ -297,11 +350,3 @@ def _fillers(code: str) -> list[tuple[int, object]]:
                 if name.startswith("_column") and label is not None:
                     found.append((int(name.removeprefix("_column")), label))
     return found
-
-
-def fingerprint_of(table: Table, columns: Sequence[str]) -> str:
-    """The same for two tables only if these columns have the same values in the same order."""
-    digest = hashlib.sha256(str(len(table)).encode())
-    for name in columns:
-        digest.update(hashed_rows(table.column(name)).tobytes())
-    return digest.hexdigest()

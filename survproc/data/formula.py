@@ -12,6 +12,7 @@ import patsy
 from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
+from survproc.data.precedence import TOKEN
 from survproc.errors import DataError
 
 MAX_COLUMNS = 1000
@@ -25,7 +26,11 @@ _ROLES = {
     ("Interval", 2): ("stop", "upper"),
     ("Interval", 3): ("start", "stop", "upper"),
 }
-_TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|.""", re.DOTALL)
+# Those of Surv are R's. An argument without a keyword takes the first that is left.
+_KEYWORDS: dict[str, tuple[str, ...]] = {
+    "Surv": ("time", "time2", "event"),
+    "Interval": ("entry", "lower", "upper"),
+}
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,8 @@ class RightSide:
     intercept: bool
     # The factors of the terms that a minus sign names.
     removed: tuple[str, ...] = ()
+    # Of operators that look like arithmetic, and did nothing.
+    notes: tuple[str, ...] = ()
 
     @property
     def factors(self) -> list[str]:
@@ -52,7 +59,7 @@ def split_formula(formula: str) -> tuple[dict[str, str], RightSide]:
             f"{type(formula).__name__}."
         )
     depth = 0
-    for token in _TOKEN.finditer(formula):
+    for token in TOKEN.finditer(formula):
         depth += (token[0] in "([{") - (token[0] in ")]}")
         if token[0] == "~" and depth == 0:
             return _response(formula[: token.start()]), parse_right_side(formula[token.end() :])
@@ -76,17 +83,43 @@ def _call(source: str) -> tuple[str, list[str]]:
     node = _parse(source)
     if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Name) or node.keywords:
         return "", []
+    return node.func.id, [_text(source, argument) for argument in node.args]
 
-    def text(argument: ast.expr) -> str:
-        # Python respells some letters, such as µ, so other than ASCII is kept as it was typed.
-        typed = ast.get_source_segment(source.strip(), argument) or ""
-        return ast.unparse(argument) if typed.isascii() else " ".join(typed.splitlines())
 
-    return node.func.id, [text(argument) for argument in node.args]
+def _text(source: str, argument: ast.expr) -> str:
+    # Python respells some letters, such as µ, so other than ASCII is kept as it was typed.
+    typed = ast.get_source_segment(source.strip(), argument) or ""
+    return ast.unparse(argument) if typed.isascii() else " ".join(typed.splitlines())
+
+
+def _response_call(text: str) -> tuple[str, list[str]]:
+    """Like `_call`, with the arguments that have keywords put in their places."""
+    node = _parse(text)
+    if not isinstance(node, ast.Call) or not node.keywords:
+        return _call(text)
+    name = ast.unparse(node.func)
+    if name not in _KEYWORDS:
+        return "", []
+    given = {option.arg: option.value for option in node.keywords}
+    count = len(node.args) + len(node.keywords)
+    keywords = _KEYWORDS[name]
+    if count == 2 and name == "Interval":
+        keywords = keywords[1:]
+    elif count == 2 and "event" in given:
+        keywords = ("time", "event")
+    keywords = keywords[:count]
+    free = [word for word in keywords if word not in given]
+    if len(free) != len(node.args) or len(keywords) != count:
+        raise DataError(
+            f"{text.strip()} is not understood. With keywords, write Surv(time=, event=), "
+            "Surv(time=, time2=, event=) for start and stop, or Interval(lower=, upper=)."
+        )
+    given |= dict(zip(free, node.args, strict=True))
+    return name, [_text(text, given[word]) for word in keywords]
 
 
 def _response(text: str) -> dict[str, str]:
-    name, arguments = _call(text) if text.strip() else ("", [])
+    name, arguments = _response_call(text) if text.strip() else ("", [])
     if (name, len(arguments)) not in _ROLES:
         raise DataError(f"The left side of the formula must be {_FORMS}, not {text.strip()!r}.")
     return dict(zip(_ROLES[name, len(arguments)], arguments, strict=True))
@@ -108,6 +141,32 @@ class _Expansion(Evaluator):
         self._done: dict[int, Any] = {}
         # The terms that a minus sign names.
         self.removed: list[patsy.Term] = []
+        # Each operator that did nothing: where its text starts and ends, and a note.
+        self._idle: list[tuple[int, int, str]] = []
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """One for each piece of arithmetic, however many operators it has."""
+        notes = []
+        covered = 0
+        for _, end, note in sorted(self._idle, key=lambda idle: (idle[0], -idle[1])):
+            if end > covered:
+                notes.append(note)
+                covered = end
+        return tuple(notes)
+
+    def _note_idle(self, node: Any, what: str) -> None:
+        first, last = node.args
+        # In a + b - c - d, the difference meant is b - c - d. A bracket starts before its content.
+        while first.type in ("+", "-") and first.origin.start == first.args[0].origin.start:
+            first = first.args[1 if first.type == "+" else 0]
+        start, end = first.origin.start, last.origin.end
+        text = node.origin.code[start:end]
+        arithmetic = text if "[" in text or "{" in text else text.replace(":", "*")
+        note = (
+            f"In a formula {text} is not arithmetic: {what}. To compute it, write I({arithmetic})."
+        )
+        self._idle.append((start, end, note))
 
     def eval(self, tree: Any, require_evalexpr: bool = True) -> Any:
         spine = [tree]
@@ -129,10 +188,17 @@ class _Expansion(Evaluator):
         ):
             return
         left = self.eval(node.args[0]).terms
+        right = () if node.type == "**" else self.eval(node.args[1]).terms
         if node.type == "-":
-            self.removed += self.eval(node.args[1]).terms
+            self.removed += right
+            if not set(right) <= set(left):
+                self._note_idle(node, "the minus takes away a term that is not there")
         elif node.type != "**":
-            _refuse_terms(len(left) * len(self.eval(node.args[1]).terms), _MAX_PASSING_TERMS)
+            _refuse_terms(len(left) * len(right), _MAX_PASSING_TERMS)
+            if len(left) == 1 and left == right:
+                self._note_idle(node, "a term crossed with itself is just that term")
+        elif len(left) == 1:
+            self._note_idle(node, "a power of one term is just that term")
         elif node.args[1].type == "NUMBER" and node.args[1].token.extra.isdigit():
             orders = range(1, min(int(node.args[1].token.extra), len(left)) + 1)
             n_factors = len({factor for term in left for factor in term.factors})
@@ -183,4 +249,5 @@ def parse_right_side(text: str) -> RightSide:
         offsets=tuple(special["offset"]),
         intercept=() in terms,
         removed=tuple(factor.code for term in expansion.removed for factor in term.factors),
+        notes=expansion.notes,
     )

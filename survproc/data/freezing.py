@@ -11,9 +11,8 @@ it turns out to depend on the other rows, as a rank does, it serves the fitted t
 import ast
 import inspect
 import itertools
-import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -23,20 +22,17 @@ import pandas as pd
 from survproc.data import safe_set
 from survproc.data.column_types import ColumnType
 from survproc.data.constants import NOT_DATA, keep_value, local_names, names_in, snapshot
-from survproc.data.expressions import Expression, fingerprint_of
-from survproc.data.functions import Categories, column_placeholder
-from survproc.data.missing import sees_missing
+from survproc.data.expressions import Expression
+from survproc.data.functions import column_placeholder
+from survproc.data.missing import learned_from, sees_missing
+from survproc.data.probing import depends_on_other_rows, following_labels, shown_rows
 from survproc.data.row_flow import RowFlow
+from survproc.data.scores import counting_conditions
 from survproc.data.splines import ns, ns_knots, rcs, rcs_knots
 from survproc.data.tables import Table
-from survproc.engine.arrays import Array
 from survproc.errors import DataError
 
-_PROBE_ROWS = 300
 _MOST_LABELS = 1000
-# These show their dependence only where a value is missing, which may first happen in new data.
-_FROM_NEIGHBOURS = re.compile(r"\.(ffill|bfill|interpolate)\(")
-
 # These tell how many rows there are, as in np.ones(len(x)), and must follow the rows at hand.
 # In a divisor, as in sum(x) / len(x), they are statistics.
 _SIZES = {"len", "size", "shape", "index"}
@@ -52,6 +48,10 @@ class _Freezer:
         self.placeholders = set(map(column_placeholder, range(len(expression.columns))))
         self.local: set[str] = set()
         self.divisors: set[ast.AST] = set()
+        # For each pd.cut, whether its first and its last edge are computed from columns.
+        self.computed_ends: dict[ast.AST, list[bool]] = {}
+        # Whether a statistic may have been taken of what a stateful transform gives.
+        self.used_transform = False
 
         self.frozen = False
         self.opaque = False
@@ -62,21 +62,24 @@ class _Freezer:
         for node in ast.walk(tree):
             if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
                 self.divisors.update(ast.walk(node.right))
+            if isinstance(node, ast.Call) and self.flow.resolved(node.func) is pd.cut:
+                edges = self.flow.arguments(node, "x", "bins")[1] or ast.Constant(None)
+                listed = getattr(edges, "elts", None) or [edges]
+                self.computed_ends[node] = [
+                    bool(names_in(listed[end]) & self.placeholders) for end in (0, -1)
+                ]
 
         rewritten = self._visit(tree.body, consulted=False)
         return self.expression.with_code(
             rewritten, self.expression.scope, self.expression.transforms
         )
 
-    def _value(self, node: ast.AST) -> tuple[Any, int]:
+    def _value(self, node: ast.AST, *, by_row: bool = False) -> tuple[Any, int]:
         """A part's value, and the number of rows that it was computed from."""
         part = self.expression.part(node)
-        rows = (
-            self.table
-            if sees_missing(part) and not part.calls_own_code
-            else self.table.keep(self.table.complete(part.columns))
-        )
-        return part.value(rows), len(rows)
+        rows = shown_rows(part, self.table)
+        self.used_transform |= "_stateful(" in part.code
+        return part.value(rows, by_row=by_row), len(rows)
 
     def _keep(self, value: object) -> ast.Name:
         self.frozen = True
@@ -105,7 +108,7 @@ class _Freezer:
         if is_size and not consulted and node not in self.divisors:
             return None
         try:
-            value, n_rows = self._value(node)
+            value, n_rows = self._value(node, by_row=not consulted)
         except DataError:
             # It stays in the code, and its error is reported when the term is evaluated.
             return None
@@ -188,14 +191,15 @@ class _Freezer:
         }
         if len(node.args) > len(names) or not given.keys() <= set(names) or names[0] not in given:
             raise TypeError("the call does not fit the function")
-        return given[names[0]], {str(name): self._value(part)[0] for name, part in given.items()}
+        x = given[names[0]]
+        return x, {str(name): self._value(p, by_row=p is x)[0] for name, p in given.items()}
 
     def bins(self, node: ast.Call) -> ast.expr:
         """The edges found for the data. The outer bins are left open, for values beyond the data."""
         function: Any = self.flow.resolved(node.func)
         edges_node = self.flow.arguments(node, "x", "bins")[1]
         if function is pd.cut and (edges_node is None or np.ndim(self._value(edges_node)[0]) > 0):
-            return node
+            return self._given_bins(node) if any(self.computed_ends[node]) else node
         x, given = self._arguments(node, function)
         binned, edges = function(**given, retbins=True)
         if np.asarray(edges).dtype.kind not in "iuf":
@@ -204,6 +208,24 @@ class _Freezer:
         labels = False if given.get("labels") is False else pd.Categorical(binned).categories
         edges = np.concatenate([[-np.inf], edges[1:-1], [np.inf]])
         return self._call(pd.cut, x, bins=edges, right=given.get("right", True), labels=labels)
+
+    def _given_bins(self, node: ast.Call) -> ast.expr:
+        """An outer edge such as ``x.max()``, computed so as to take in all the data, is left open."""
+        x, given = self._arguments(node, pd.cut)
+        binned, edges = pd.cut(**given, retbins=True)
+        if np.asarray(edges).dtype.kind not in "iuf":
+            return node
+        values = np.asarray(given.pop("x"), dtype=float)
+        left_out = values[np.asarray(pd.isna(binned))]
+        edges = np.array(edges, dtype=float)
+        first_is_computed, last_is_computed = self.computed_ends[node]
+        if first_is_computed and not (left_out <= edges[0]).any():
+            edges[0] = -np.inf
+        if last_is_computed and not (left_out >= edges[-1]).any():
+            edges[-1] = np.inf
+        if given.get("labels") is None:
+            given["labels"] = pd.Categorical(binned).categories
+        return self._call(pd.cut, x, **(given | {"bins": edges}))
 
     def natural_spline(self, node: ast.Call) -> ast.expr:
         if all(
@@ -248,66 +270,6 @@ _SPECIAL: dict[str, Callable[[_Freezer, ast.Call], ast.expr]] = {
 }
 
 
-def _as_frame(value: Any) -> pd.DataFrame:
-    values = value.data if isinstance(value, Categories) else value
-    return pd.DataFrame(np.asarray(values))
-
-
-def _agree(one: pd.DataFrame, other: pd.DataFrame) -> bool:
-    if one.shape != other.shape:
-        return False
-    if all(dtype.kind in "biuf" for dtype in [*one.dtypes, *other.dtypes]):
-        a, b = one.to_numpy(dtype=float), other.to_numpy(dtype=float)
-        size = np.abs(a[np.isfinite(a)]).max(initial=0.0)
-        return bool(np.allclose(a, b, rtol=1e-10, atol=1e-13 * size, equal_nan=True))
-    a, b = (frame.to_numpy(dtype=object, na_value=None) for frame in (one, other))
-    return bool((a == b).all())
-
-
-def _probes(table: Table, columns: Sequence[str]) -> Iterator[Array]:
-    """Parts of a table whose statistics differ from its own: each column's ends, and single rows."""
-    count = len(table)
-    size = min(max(count // 3, 1), _PROBE_ROWS)
-    yield np.arange(count - 1, -1, -max(count // _PROBE_ROWS, 1))
-    for name in columns:
-        order = np.argsort(
-            pd.factorize(
-                table.column(name).astype(str)
-                if table.column(name).dtype == object
-                else table.column(name),
-                sort=True,
-            )[0],
-            kind="stable",
-        )
-        yield from (order[:size], order[-size:], order[:1], order[-1:])
-
-
-def depends_on_other_rows(expression: Expression, table: Table) -> bool:
-    """Whether some rows get other values on their own than among all."""
-    if _FROM_NEIGHBOURS.search(expression.code):
-        return True
-
-    if expression.calls_own_code or not sees_missing(expression):
-        table = table.keep(table.complete(expression.columns))
-    if len(table) < 2:
-        return False
-    # Stateful transforms learn from the first evaluation, and the probes reuse that.
-    trial = replace(expression, transforms=dict(expression.transforms))
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            among_all = _as_frame(trial.evaluate(table))
-        except DataError:
-            return False
-        for rows in _probes(table, expression.columns):
-            try:
-                alone = _as_frame(trial.evaluate(table.take(rows)))
-            except DataError:
-                return True
-            if not _agree(among_all.iloc[rows], alone):
-                return True
-    return False
-
-
 def _as_lookup(expression: Expression, table: Table) -> Expression | None:
     """A term that only numbers the labels of one column, such as its codes, as a table of them."""
     if len(expression.columns) != 1 or expression.calls_own_code or expression.transforms:
@@ -336,23 +298,38 @@ def with_types(expression: Expression, table: Table) -> Expression:
     if expression.is_column:
         return expression
     types = (
-        ColumnType.of(table, name, with_categories=expression.orders_categories)
+        ColumnType.of(
+            table,
+            name,
+            with_categories=expression.orders_categories,
+            exact=expression.tells_integers,
+        )
         for name in expression.columns
     )
     return replace(expression, types=tuple(types))
 
 
-def frozen(expression: Expression, table: Table) -> Expression:
-    """The term as it will serve new data: with its types, and its statistics as values."""
+def frozen(expression: Expression, table: Table, *, counting: bool = False) -> Expression:
+    """The term as it will serve new data: with its types, and its statistics as values.
+
+    With ``counting``, a sum of conditions counts them.
+    """
     if expression.is_column:
         return expression
+    expression = following_labels(expression, table)
+    if counting:
+        expression = counting_conditions(expression, table)
     freezer = _Freezer(with_types(expression, table), table)
     expression = freezer.run()
-    if not freezer.opaque or not depends_on_other_rows(expression, table):
+    if freezer.frozen and freezer.used_transform:
+        # In center(x) > center(x).median(), both must be centred alike.
+        expression = learned_from(expression, table)
+    if not freezer.opaque:
+        return replace(expression, labelled=False)
+    if not expression.labelled and not depends_on_other_rows(expression, table):
         return expression
-    return _as_lookup(expression, table) or replace(
-        expression, fingerprint=fingerprint_of(table, expression.columns)
-    )
+    lookup = None if expression.labelled else _as_lookup(expression, table)
+    return lookup or replace(expression, fingerprint=expression.fingerprint_in(table))
 
 
 def inspected(expression: Expression, table: Table) -> tuple[bool, bool]:

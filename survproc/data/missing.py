@@ -9,6 +9,8 @@ import ast
 import re
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -32,35 +34,79 @@ _CHOOSING = {"where", "mask", "select"}
 # These fill only if they are told about missing values, and can also make some.
 _RECODING = {"replace", "map", "isin"}
 _MAKING = {"to_numeric", "to_datetime", "shift", "diff"}
+_STACKING = {"column_stack", "vstack", "stack", "concat", "array", "asarray"}
 _TELLING_OPTIONS = {"na", "fill_value", "dummy_na", "axis"}
 _CALLS = _ALWAYS_KNOWN | _FILLING | _CHOOSING | _RECODING | {"logical_and", "logical_or", "groupby"}
+_BASES = re.compile(r"\b(_stateful|_frozen\d+|ns|rcs)\(")
 _SEEING = re.compile(rf"[&|]|\b({'|'.join(_CALLS)})\(|\b({'|'.join(_TELLING_OPTIONS)})=")
 
 
 def sees_missing(expression: Expression) -> bool:
     """Whether the term may have a value although one of its columns has none."""
-    return bool(_SEEING.search(expression.code))
+    if _SEEING.search(expression.code):
+        return True
+    if "clip(" not in expression.code:
+        return False
+    flow = RowFlow(expression.scope)
+    return any(_clips_by_column(node, flow) for node in ast.walk(ast.parse(expression.code)))
+
+
+def _clips_by_column(node: ast.AST, flow: RowFlow) -> bool:
+    """pandas takes a missing bound for no bound."""
+    if not isinstance(node, ast.Call) or flow.called(node) != "clip":
+        return False
+    clipped = flow.arguments(node, "a")[0]
+    read = {name for name in names_in(node) if name.startswith("_column")}
+    return clipped is not None and bool(read - names_in(clipped))
+
+
+def _stacked(node: ast.expr, flow: RowFlow) -> list[ast.expr]:
+    """The columns that a list or a call sets side by side; otherwise the node itself."""
+    if isinstance(node, ast.Call) and flow.called(node) in _STACKING and node.args:
+        return _stacked(node.args[0], flow)
+    return node.elts if isinstance(node, ast.List | ast.Tuple) else [node]
 
 
 class _Logic:
+    """What the term's transforms have yet to learn, they learn here in a copy of the term."""
+
     def __init__(self, expression: Expression, table: Table) -> None:
-        self.expression = expression
+        self.expression = replace(expression, transforms=dict(expression.transforms))
         self.table = table
         self.flow = RowFlow(expression.scope)
         self.columns = {column_placeholder(i): name for i, name in enumerate(expression.columns)}
         self.none = np.zeros(len(table), dtype=bool)
 
+    def learn(self, tree: ast.AST) -> None:
+        """Let each stateful transform learn from the rows in which its input is known."""
+        transforms = self.expression.transforms
+        # Inner ones first.
+        for node in reversed(list(ast.walk(tree))):
+            match node:
+                case ast.Call(ast.Call(ast.Name("_stateful"), [ast.Constant(int() as slot), _])):
+                    if slot not in transforms:
+                        known = self.table.keep(~self.unknown(node))
+                        part = self.expression.part(node)
+                        # A failure is reported when the term is evaluated.
+                        with suppress(DataError):
+                            part.value(known, by_row=True)
+                        transforms.update(part.transforms)
+
     def _values(self, node: ast.AST, unknown: Array) -> pd.Series | None:
-        """A part's value in each row, or None. The user's own code is spared the ``unknown`` rows."""
+        """A part's value in each row, or None. The user's own code is spared the ``unknown`` rows.
+
+        Of a spline's basis it is the first column, which is missing where the others are.
+        """
+        self.learn(node)
         part = self.expression.part(node)
-        # What a transform has not yet learned, it must not learn from these rows.
-        if part.code.count("_stateful(") > len(part.transforms):
-            return None
+        is_basis = bool(_BASES.search(part.code))
         for rows in ([] if part.calls_own_code else [~self.none]) + [~unknown]:
             try:
-                value = part.value(self.table.keep(rows))
+                value = part.value(self.table.keep(rows), by_row=True)
                 if isinstance(value, tuple):
                     return None
+                if is_basis and getattr(value, "ndim", 0) == 2:
+                    value = np.asarray(value)[:, 0]
                 if np.ndim(value) == 0:
                     return pd.Series([value] * len(self.table), dtype=object)
                 if np.ndim(value) == 1 and len(value) == rows.sum():
@@ -153,7 +199,7 @@ class _Logic:
         if result is None:
             return unknown
         still = result.isna().to_numpy()
-        for side in inputs:
+        for side in (column for each in inputs for column in _stacked(each, self.flow)):
             own = self.unknown(side)
             values = self._values(side, own) if own.any() else None
             if values is not None:
@@ -211,6 +257,7 @@ class _Logic:
         recodes = name in _RECODING and bool(arguments) and self._mentions_missing(arguments[0])
         told = any(option.arg in _TELLING_OPTIONS for option in node.keywords)
         fills = name in _FILLING or (is_method and (recodes or told))
+        fills |= _clips_by_column(node, self.flow)
         unknown = self._filled(node, inputs) if fills else self._any(inputs)
         if name in _MAKING or name == "replace":
             unknown = unknown | self._comes_out_missing(node, unknown)
@@ -253,6 +300,29 @@ def unknown_rows(expression: Expression, table: Table) -> Array:
     return unknown
 
 
+def learned_from(expression: Expression, table: Table) -> Expression:
+    """The term with what its stateful transforms learn from these rows."""
+    logic = _Logic(expression, table)
+    with warnings.catch_warnings(action="ignore"):
+        logic.learn(ast.parse(expression.code))
+    return logic.expression
+
+
+def learned_in_use(expression: Expression, whole: Table, in_use: Table) -> Expression:
+    """The term with its transforms learned from the rows in use, unless that changes those rows.
+
+    In ``(center(age) > 0) | (bmi > 30)`` the mean decides whether a row needs its bmi. It is then
+    the mean of the whole table, by which the rows were chosen.
+    """
+    may_decide = sees_missing(expression) or re.search("[<>]|[=!]=", expression.code)
+    if "_stateful(" not in expression.code or not may_decide or expression.fingerprint:
+        return expression
+    learned = learned_from(expression, in_use)
+    if in_use is whole or (unknown_rows(learned, whole) == unknown_rows(expression, whole)).all():
+        return learned
+    return learned_from(expression, whole)
+
+
 def _has_values(expression: Expression, table: Table) -> bool:
     """Whether the term can be evaluated in these rows, as far as that needs nothing learned."""
     tree = ast.parse(expression.code, mode="eval").body
@@ -268,7 +338,7 @@ def _has_values(expression: Expression, table: Table) -> bool:
             )
         elif (part := expression.part(node)).columns:
             try:
-                part.value(table)
+                part.value(table, by_row=True)
             except DataError:
                 return False
     return True

@@ -172,7 +172,7 @@ class Partitions(RowSource):
         self.last_time = float(survey.times.max())
         self.whole_weights = not survey.tally.fractional
         self.notes = data_notes(
-            self.pilot, list(request.bound.values()), survey.dropped, survey.tally
+            self.pilot, request.bound.values(), survey.dropped, survey.tally, request.notes
         )
         self._checksum = survey.checksum
         self.recurrent = survey.recurrent

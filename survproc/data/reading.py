@@ -2,7 +2,7 @@
 
 import re
 from collections import ChainMap, Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
@@ -20,11 +20,10 @@ from survproc.data.expressions import Expression
 from survproc.data.formula import RightSide, parse_right_side, split_formula
 from survproc.data.freezing import frozen
 from survproc.data.groups import Groups
-from survproc.data.missing import unknown_rows
+from survproc.data.missing import learned_in_use, unknown_rows
 from survproc.data.predictors import Predictors, columns_of, total_offset
 from survproc.data.response import Response, read_response
 from survproc.data.sample import Sample
-from survproc.data.scores import counting_conditions
 from survproc.data.special_calls import SpecialCall, separate
 from survproc.data.special_coding import SpecialCoder
 from survproc.data.spelling import knowing_labels
@@ -159,11 +158,17 @@ class Request:
     def frozen(self, table: Table) -> "Request":
         """With the terms' types and statistics fixed by this table."""
         response_by = {role: frozen(by, table) for role, by in self.response_by.items()}
-        bound = {
-            source: frozen(counting_conditions(by, table), table)
-            for source, by in self.bound.items()
-        }
+        bound = {source: frozen(by, table, counting=True) for source, by in self.bound.items()}
         return replace(self, response_by=response_by, bound=bound)
+
+    def with_expressions(self, change: Callable[[Expression], Expression]) -> "Request":
+        response_by = {role: change(by) for role, by in self.response_by.items()}
+        bound = {source: change(by) for source, by in self.bound.items()}
+        return replace(self, response_by=response_by, bound=bound)
+
+    @property
+    def notes(self) -> list[str]:
+        return [note for side in (self.right, *self.further.values()) for note in side.notes]
 
     @property
     def expressions(self) -> list[Expression]:
@@ -322,8 +327,9 @@ def read_sample(formula: str, data: TableLike, role: Role, options: DataOptions)
         raise DataError("The data have no rows.")
     request = Request.bind(formula, whole, role, options).frozen(whole)
     usable = request.usable(whole)
+    request = request.with_expressions(partial(learned_in_use, whole=whole, in_use=usable.table))
     sample = request.read(usable)
-    notes = data_notes(sample, list(request.bound.values()), usable.dropped, sample.tally)
+    notes = data_notes(sample, request.bound.values(), usable.dropped, sample.tally, request.notes)
     return replace(sample, notes=notes) if notes else sample
 
 

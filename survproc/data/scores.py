@@ -26,7 +26,7 @@ def counting_conditions(expression: Expression, table: Table) -> Expression:
         if isinstance(node, ast.Constant):
             return False
         try:
-            return np.asarray(expression.part(node).value(trial)).dtype == bool
+            return np.asarray(expression.part(node).value(trial, by_row=True)).dtype == bool
         except (DataError, ValueError):
             return False
 

@@ -13,10 +13,11 @@ from survproc.data.cautions import Dropped
 from survproc.data.conversion import hashed_rows
 from survproc.data.expressions import Expression
 from survproc.data.formula import MAX_COLUMNS
-from survproc.data.freezing import depends_on_other_rows, inspected
+from survproc.data.freezing import inspected
 from survproc.data.functions import Categories
 from survproc.data.groups import Groups
 from survproc.data.keyed import refuse_if_too_many
+from survproc.data.probing import depends_on_other_rows, following_labels
 from survproc.data.reading import Request
 from survproc.data.response import read_response
 from survproc.data.scores import counting_conditions
@@ -58,7 +59,9 @@ def needs_probing(expression: Expression, table: Table) -> bool:
 
 def refuse_unless_rowwise(expressions: Iterable[Expression], table: Table) -> None:
     for expression in expressions:
-        if needs_probing(expression, table) and depends_on_other_rows(expression, table):
+        if needs_probing(expression, table) and (
+            depends_on_other_rows(expression, table) or following_labels(expression, table).labelled
+        ):
             _refuse_whole_column(expression)
 
 

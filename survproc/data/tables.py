@@ -21,7 +21,7 @@ from survproc.errors import DataError
 SHOWN = 5
 
 # What users pass cannot be told to a type checker without importing every table library.
-# A pandas, Polars, Arrow or Dask table, or a dict of arrays:
+# A pandas, Polars, Arrow or Dask table, a dict of arrays or a list of dicts:
 TableLike: TypeAlias = Any
 # The name of a column, or one value for each row:
 ColumnLike: TypeAlias = ArrayLike | pd.Series | None
@@ -51,6 +51,11 @@ def listing(values: Any, limit: int = SHOWN) -> str:
     return shown + (f" and {len(values) - limit:,} more" if len(values) > limit else "")
 
 
+def _is_records(data: TableLike) -> bool:
+    is_list = isinstance(data, list | tuple) and len(data) > 0
+    return is_list and all(isinstance(record, Mapping) for record in data)
+
+
 def _foreign_column(values: object) -> pd.Series | Array:
     import narwhals as nw
 
@@ -59,7 +64,7 @@ def _foreign_column(values: object) -> pd.Series | Array:
 
 
 class Table:
-    """Chosen rows of a pandas, Polars or Arrow table, or of a dict of arrays."""
+    """Chosen rows of a pandas, Polars or Arrow table, or of a dict of arrays or a list of dicts."""
 
     def __init__(self, data: TableLike) -> None:
         # Only a pandas table has labels of its own to match a Series by.
@@ -68,6 +73,8 @@ class Table:
             data = pd.DataFrame([data.tolist()], columns=data.index, index=[data.name or 0])
         elif isinstance(data, Mapping):
             data = frame_of(data)
+        elif _is_records(data):
+            data = pd.DataFrame([dict(record) for record in data])
         if isinstance(data, pd.DataFrame):
             self._source: Any = data.copy(deep=False)
             self.index = data.index
@@ -118,6 +125,9 @@ class Table:
         labelled = isinstance(self._source, pd.DataFrame)
         index = self._source.index if labelled else pd.RangeIndex(self.source_length)
         return self._copy(index=index, rows=None)
+
+    def relabelled(self, index: pd.Index) -> "Table":
+        return self._copy(index=index)
 
     def fork(self) -> "Table":
         """The same rows, such that columns added later do not reach this table."""

@@ -65,11 +65,26 @@ def transform_name(function: object) -> str:
 
 
 def learn_transform(function: Any, /, *args: Any, **options: Any) -> Learned:
-    """The state that a stateful transform learns from these arguments."""
+    """The state that a stateful transform learns from the rows in which its input is known."""
+    name = transform_name(function)
+    if name != "other":
+        args = (options.pop("x"), *args) if "x" in options else args
+        count = len(args) if name == "te" else 1
+        args = (*_known_rows(args[:count]), *args[count:])
     transform = function.__patsy_stateful_transform__()
     transform.memorize_chunk(*args, **options)
     transform.memorize_finish()
-    return _learned(transform_name(function), dict(vars(transform)))
+    return _learned(name, dict(vars(transform)))
+
+
+def _known_rows(inputs: tuple[Values, ...]) -> tuple[Values, ...]:
+    gaps = [np.atleast_1d(pd.isna(np.asarray(x))) for x in inputs]
+    missing = np.column_stack(gaps).any(axis=1)
+    if not missing.any():
+        return inputs
+    if missing.all():
+        raise ValueError("it has no known value to learn from")
+    return tuple(np.asarray(x)[~missing] for x in inputs)
 
 
 def _learned(name: str, attributes: dict[str, Any]) -> Learned:
@@ -160,15 +175,19 @@ def _b_spline(
             "where its outer polynomial is carried on. ns() is straight there."
         )
         basis = b_spline_basis(values, all_knots, state["degree"], order_beyond=state["degree"])
-        return basis if include_intercept else basis[:, 1:]
-    return patsy.bs(
-        x,
-        knots=all_knots[order:-order],
-        degree=state["degree"],
-        include_intercept=include_intercept,
-        lower_bound=all_knots[0],
-        upper_bound=all_knots[-1],
-    )
+        basis = basis if include_intercept else basis[:, 1:]
+    else:
+        basis = patsy.bs(
+            np.asarray(x, dtype=float),
+            knots=all_knots[order:-order],
+            degree=state["degree"],
+            include_intercept=include_intercept,
+            lower_bound=all_knots[0],
+            upper_bound=all_knots[-1],
+        )
+    # Steps, of degree 0, would give a missing value a place.
+    basis[np.isnan(values)] = np.nan
+    return pd.DataFrame(basis, x.index) if isinstance(x, pd.Series | pd.DataFrame) else basis
 
 
 def _cubic_spline(state: Learned, x: Values, *_settled: object, **_also_settled: object) -> Values:

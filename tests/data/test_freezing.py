@@ -192,3 +192,27 @@ def test_a_sum_of_conditions_counts_them(lung, tmp_path):
     expected = sp.cox("Surv(time, status) ~ score", computed).predict(computed)
     for fit in *copies(sp.cox(formula, lung), tmp_path), sp.cox(formula, dd.from_pandas(lung, 2)):
         close(fit.predict(lung), expected)
+
+
+def test_a_listed_edge_is_open_if_it_is_computed_to_take_in_the_data(lung, tmp_path):
+    fit = sp.cox("Surv(time, status) ~ pd.cut(age, [0, 60, age.max()], labels=False)", lung)
+    close(fit.params, sp.cox("Surv(time, status) ~ I(age > 60)", lung).params)
+    for copy in copies(fit, tmp_path):
+        close(copy.predict({"age": [5, 100]}), fit.predict({"age": [50, 70]}))
+        with pytest.raises(sp.DataError, match="undefined"):
+            copy.predict({"age": [-1]})
+    term = "pd.cut(age, age.quantile([0, 0.5, 1]), include_lowest=True)"
+    fit = sp.cox(f"Surv(time, status) ~ {term}", lung)
+    close(fit.predict({"age": [5, 100]}), fit.predict({"age": [50, 70]}))
+    with pytest.raises(sp.DataError, match="undefined"):
+        sp.cox("Surv(time, status) ~ pd.cut(age, [0, 60, age.quantile(0.9)])", lung)
+
+
+@pytest.mark.parametrize(("fitted", "new"), [(int, float), (float, int), ("category", float)])
+def test_a_number_gives_the_text_that_it_gave_in_the_fit(lung, fitted, new, tmp_path):
+    fit = sp.cox("Surv(time, status) ~ C(third.astype(str))", lung.astype({"third": fitted}))
+    expected = sp.cox("Surv(time, status) ~ C(third)", lung).predict(lung)
+    for copy in copies(fit, tmp_path):
+        close(copy.predict(lung.astype({"third": new})), expected)
+        with pytest.raises(sp.DataError, match=r"unknown level '1\.5'"):
+            copy.predict({"third": [1.5]})

@@ -11,6 +11,9 @@ from survproc.data.expressions import Expression
 from survproc.data.missing import unknown_rows
 from survproc.data.tables import Table
 
+# pandas 2.2 says this of its own clip, when whole numbers have fractional bounds.
+pytestmark = pytest.mark.filterwarnings("ignore:Downcasting behavior:FutureWarning")
+
 NA = np.nan
 # Every pair of false, true and unknown.
 PAIRS = pd.DataFrame({"a": [0, 0, 0, 2, 2, 2, NA, NA, NA], "b": [0, 2, NA] * 3})
@@ -46,6 +49,14 @@ def values_of(source, data):
         ("(a > 1) | (b > 1)", "01?111?1?"),
         ("~((a > 1) | (b > 1))", "10?000?0?"),
         ("np.logical_and(a > 1, b > 1)", "00001?0??"),
+        ("np.any([a > 1, b > 1], axis=0)", "01?111?1?"),
+        ("np.all([a, b], 0)", "00001?0??"),
+        ("np.logical_or.reduce([a > 1, b > 1])", "01?111?1?"),
+        ("np.column_stack([a > 1, b > 1]).all(axis=1)", "00001?0??"),
+        ("np.column_stack([a > 1, b > 1]).sum(axis=1)", "01?12????"),
+        ("a.clip(upper=b)", "000022???"),
+        ("np.clip(a, b, None)", "020222???"),
+        ("label.isin(['yes', None])", "000111111"),
         ("(a > 1) * (b > 1)", "00?01????"),
         ("a.fillna(1)", "000222111"),
         ("a.fillna(b)", "00022202?"),
@@ -147,3 +158,79 @@ def test_a_filled_column_has_a_term_effect(registry):
     )
     filled = sp.cox("Surv(time, status) ~ ns(wt_loss, 2)", registry.fillna({"wt_loss": 0}))
     close(effect.to_frame(), filled.term_effect("wt_loss", reference=0).to_frame())
+
+
+def assert_predicts_alike(fit, data, expected, folder, alone):
+    fit.save(folder / "fit", rows=False)
+    for copy in fit, sp.load(folder / "fit"):
+        close(copy.predict(data), expected)
+        for row in alone:
+            close(copy.predict(data.loc[[row]]), expected[[row]])
+
+
+@pytest.mark.parametrize(
+    ("term", "written_out"),
+    [
+        ("I((center(x) > 0) | (age > 60))", "I((x > x.mean()) | (age > 60))"),
+        ("I((center(x) > 0) & (age > 60))", "I((x > x.mean()) & (age > 60))"),
+        ("I((center(age) > 0.5) | (x > 9))", "I((age > age.mean() + 0.5) | (x > 9))"),
+        ("np.where(sex == 1, center(x), 0)", "np.where(sex == 1, x - x.mean(), 0)"),
+        ("standardize(x).fillna(0)", "I((x - x.mean()).fillna(0) / x.std(ddof=0))"),
+        ("I(center(1 * (x > 9)) * x.notna())", "I((x > 9) - (x.dropna() > 9).mean())"),
+        ("np.any([x > 9, age > 60], axis=0)", "I((x > 9) | (age > 60))"),
+        ("age.clip(upper=x + 60)", "np.fmin(age, x + 60)"),
+    ],
+)
+def test_a_term_that_keeps_incomplete_rows(registry, term, written_out, tmp_path):
+    data = registry.assign(x=registry["wt_loss"].mask(registry["age"] % 7 == 0))
+    fit = sp.cox(f"Surv(time, status) ~ {term}", data)
+    expected = sp.cox(f"Surv(time, status) ~ {written_out}", data)
+    assert fit.nobs == expected.nobs
+    close(fit.params, expected.params)
+    assert_predicts_alike(fit, data, expected.predict(data), tmp_path, data.index[:3])
+
+
+@pytest.mark.parametrize("basis", ["bs({}, df=4)", "ns({}, 3)", "cr({}, 3, constraints='center')"])
+def test_a_filled_spline_is_that_of_the_known_values(registry, basis):
+    term = basis.format("wt_loss")
+    fit = sp.cox(f"Surv(time, status) ~ np.nan_to_num({term})", registry)
+    known = registry["wt_loss"].notna()
+    columns = np.zeros((len(registry), len(fit.params)))
+    columns[known] = Expression.bind(term, Table(registry), {}).evaluate(Table(registry[known]))
+    close(fit.params, sp.cox("Surv(time, status) ~ columns", registry).params)
+
+
+def test_a_transform_learns_from_the_rows_in_use(registry):
+    fit = sp.cox("Surv(time, status) ~ center(wt_loss).fillna(0) + meal_cal", registry)
+    used = registry.dropna(subset="meal_cal")
+    filled = (used["wt_loss"] - used["wt_loss"].mean()).fillna(0)
+    expected = sp.cox("Surv(time, status) ~ filled + meal_cal", used.assign(filled=filled))
+    close(fit.params, expected.params)
+
+
+def test_a_statistic_of_a_transform_is_centred_alike(registry):
+    formula = "Surv(time, status) ~ ns({}, 3) + meal_cal"
+    fit = sp.cox(formula.format("center(age)"), registry)
+    close(fit.params, sp.cox(formula.format("age"), registry).params)
+
+
+SCORES = {"a": 0, "z": 1, None: 3}
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+@pytest.mark.parametrize(
+    ("term", "filled"),
+    [
+        ("kind.isin(['z', np.nan])", "kind.isin(['z', 'none'])"),
+        ("kind.isin(['z', None])", "kind.isin(['z', 'none'])"),
+        ("kind.map(SCORES).astype(float)", "kind.map({'a': 0, 'z': 1, 'none': 3})"),
+    ],
+)
+def test_a_missing_label_is_the_same_however_it_is_held(registry, dtype, term, filled, tmp_path):
+    labels = np.array([None, "a", "z", NA, "a"], dtype=object)[np.arange(len(registry)) % 5]
+    data = registry.assign(kind=pd.Series(labels, dtype=dtype))
+    named = registry.assign(kind=pd.Series(labels).fillna("none"))
+    expected = sp.cox(f"Surv(time, status) ~ {filled}", named).predict(named)
+    fit = sp.cox(f"Surv(time, status) ~ {term}", data)
+    assert_predicts_alike(fit, data, expected, tmp_path, [0, 3])
+    close(fit.predict({"kind": [NA]}), expected[:1])
