@@ -7,6 +7,7 @@ a term is evaluated and aligned first, and the rest of the term then works by po
 
 import ast
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,16 @@ def loose_parts(code: str, scope: dict[str, Any]) -> tuple[str, dict[str, str]]:
     >>> loose_parts("np.log(own(_column0)) + _column1", {})
     ('np.log(_part0) + _column1', {'_part0': 'own(_column0)'})
     """
+    return _taken_apart(code, scope) if scope else _taken_apart_once(code)
+
+
+@lru_cache(maxsize=256)
+def _taken_apart_once(code: str) -> tuple[str, dict[str, str]]:
+    """Parsing would take much of the time of a prediction for one row."""
+    return _taken_apart(code, {})
+
+
+def _taken_apart(code: str, scope: dict[str, Any]) -> tuple[str, dict[str, str]]:
     flow = RowFlow(scope)
     parts: dict[str, str] = {}
 
