@@ -37,9 +37,12 @@ def main():
     parser.add_argument(
         "--samples", type=int, help="a trial run of this size, which writes nothing"
     )
+    parser.add_argument(
+        "--workers", type=int, help="processes to use; by default one for each core"
+    )
     options = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+    with ProcessPoolExecutor(options.workers, mp_context=get_context("spawn")) as pool:
         for name, study in studies.STUDIES.items():
             if not re.search(options.pattern, f"{study.table.name} {name}"):
                 continue

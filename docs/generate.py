@@ -16,6 +16,7 @@ from survproc.results.charts import Chart
 from survproc.results.effects import TermEffect
 from survproc.results.hypothesis import Contrasts
 from survproc.results.summary import Summary
+from survproc.results.time_effects import EffectOverTime
 
 HERE = Path(__file__).parent
 MODULES = sp, sp.datasets, sp.diagnostics, sp.reliability, sp.simulate, survproc.sklearn
@@ -25,6 +26,7 @@ RETURNED = (
     Check,
     Contrasts,
     Diagnosis,
+    EffectOverTime,
     JointFit,
     PlanResult,
     RepairableFit,

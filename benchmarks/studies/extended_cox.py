@@ -14,6 +14,7 @@ from survproc import simulate
 
 COVERAGE = Coverage("extended coverage")
 TESTS = Rejections("extended tests", ("Wald", "Likelihood ratio"), None)
+SAMPLES = (1000, 2000)
 NEW = {"x": [0.5], "g": [1]}
 
 
@@ -81,7 +82,9 @@ STEPPING = {
 for term, design in ("tt(x)", FADING), ("tt(x, df=3)", FADING), ("tt(x, cuts=[0.6])", STEPPING):
     study(term, COVERAGE)(partial(changing_effect, term=term, **design))
 for term, draw in ("tt(x)", fading), ("tt(x, cuts=[0.6])", stepping):
-    study(f"Cox with {term}", SIZE)(partial(size_of_checks, draw=draw, right=f"x + g + {term}"))
+    study(f"Cox with {term}", SIZE, SAMPLES)(
+        partial(size_of_checks, draw=draw, right=f"x + g + {term}")
+    )
 
 
 # Penalties
@@ -106,8 +109,10 @@ def smooth_effect(rng, term):
 
 for term in "pspline(x, df=4)", 'pspline(x, df="aic")':
     study(term, COVERAGE)(partial(smooth_effect, term=term))
-study("Cox with pspline(x)", SIZE)(partial(size_of_checks, draw=bent, right="pspline(x) + g"))
-study("Cox with ridge(x, g, theta=5)", SIZE)(
+study("Cox with pspline(x)", SIZE, SAMPLES)(
+    partial(size_of_checks, draw=bent, right="pspline(x) + g")
+)
+study("Cox with ridge(x, g, theta=5)", SIZE, SAMPLES)(
     partial(size_of_checks, draw=partial(bent, bend=0), right="ridge(x, g, theta=5)")
 )
 
@@ -150,7 +155,7 @@ def firth(rng):
     return {"measurement": covers(table.loc["x"], 1), "rare exposure": covers(table.loc["g"], -1.5)}
 
 
-study("Cox with firth=True", SIZE)(
+study("Cox with firth=True", SIZE, SAMPLES)(
     partial(size_of_checks, draw=partial(bent, n=200, bend=0), right="x + g", firth=True)
 )
 
@@ -181,9 +186,7 @@ def shared_frailty(rng, dist, **design):
     z = np.exp(np.linspace(-12, 5, 400))
     marginal = integrate.trapezoid(at_one**z * LAWS[dist].pdf(z) * z, np.log(z))
     own = np.exp(data.loc[data["family"] == 1, "w"].iloc[0])
-    curves = fit.predict_curves(
-        pd.DataFrame(NEW).loc[[0, 0]].assign(family=[1, -1]), conf_type="log-log"
-    ).at(1)
+    curves = fit.predict_curves(pd.DataFrame(NEW).loc[[0, 0]].assign(family=[1, -1])).at(1)
     return {
         "subject's covariate": covers(table.loc["x"], 1),
         "group's covariate": covers(table.loc["g"], -0.5),
@@ -200,7 +203,7 @@ GROUPINGS = {
 for dist in LAWS:
     for name, design in GROUPINGS.items():
         study(f"{dist} frailty, {name}", COVERAGE)(partial(shared_frailty, dist=dist, **design))
-        study(f"Cox with a {dist} frailty, {name}", SIZE)(
+        study(f"Cox with a {dist} frailty, {name}", SIZE, SAMPLES)(
             partial(
                 size_of_checks,
                 draw=partial(grouped, dist=dist, **design),
@@ -209,7 +212,7 @@ for dist in LAWS:
         )
 RECURRENT = {"dist": "gamma", "groups": 100, "size": 1, "recurrent": True}
 study("gamma frailty, recurrent events", COVERAGE)(partial(shared_frailty, **RECURRENT))
-study("Cox with a gamma frailty, recurrent", SIZE)(
+study("Cox with a gamma frailty, recurrent", SIZE, SAMPLES)(
     partial(size_of_checks, draw=partial(grouped, **RECURRENT), right="x + g + frailty(family)")
 )
 

@@ -44,7 +44,7 @@ def logrank(
         those weights have rho 1.
     trend : bool or list of numbers
         Test for a trend along these scores. True takes the groups' values if they are numbers,
-        and otherwise their order.
+        and otherwise their order, with a warning if that is merely alphabetical.
     robust : bool, optional
         Use the sandwich variance. The default is to do so for clusters, fractional weights, or
         ids with several events.

@@ -13,6 +13,8 @@ from survproc.results.capabilities import MaximumLikelihood
 from survproc.results.hypothesis import HypothesisTest, chi_squared_test
 from survproc.results.regression import Regression
 
+_SHRUNKEN = "On effective df this test rejects too often, about 10% at the 5% level. Prefer Wald's."
+
 
 @result
 class LikelihoodRegression(Regression):
@@ -62,7 +64,8 @@ class LikelihoodRegression(Regression):
         )
         # The larger model fits at least as well, but for rounding or a search that has warned.
         statistic = max(2 * (fits[1].llf - fits[0].llf), 0.0)
-        return chi_squared_test("Likelihood-ratio test", statistic, df, table)
+        facts = [_SHRUNKEN] if large.estimates.effective_df is not None else []
+        return chi_squared_test("Likelihood-ratio test", statistic, df, table, facts)
 
     def _lr_test(self, other: "LikelihoodRegression") -> HypothesisTest | None:
         """A test of its own against a smaller fit, where the plain ratio would be wrong."""

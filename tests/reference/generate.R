@@ -12,7 +12,7 @@ prepared <- function(name) {
   if (name == "springs") { d$time <- d$cycles; d$status <- d$failed }
   i <- seq_len(nrow(d))
   if (is.null(d$start)) {
-    d$start <- floor(d$time * (3 * i) %% 7 / 10); d$id <- i %/% 3
+    d$start <- floor(d$time * (3 * i) %% 7 / 10); if (name != "kidney") d$id <- i %/% 3
   } else {
     d$time <- d$stop; d$status <- d$event
   }

@@ -128,6 +128,10 @@ def repairable(model):
 
 MAKERS = {
     "cox": lambda: sp.cox(ROWS, DATA, weights="w"),
+    "changing cox": lambda: sp.cox(ROWS + " + tt(x)", DATA, weights="w"),
+    "penalised cox": lambda: sp.cox("Surv(start, stop, event) ~ x + pspline(z, theta=0.9)", DATA),
+    "firth": lambda: sp.cox(ROWS, DATA, firth=True),
+    "frailty": lambda: sp.cox(ROWS + " + frailty(family, theta=0.3)", DATA),
     "aalen": lambda: sp.aalen(ROWS, DATA, constant="z", max_time=9),
     "aft": lambda: sp.aft(ROWS, DATA, dist="lognormal", cluster="family"),
     "rank": lambda: sp.rank_aft(ROWS, DATA),
@@ -180,7 +184,9 @@ def test_the_residual_process_ends_at_the_sum_of_the_residuals(name):
     close(expected[-1], model.expected() @ weighted, atol=0.1 if name == "aalen" else 1e-9)
 
 
-@pytest.mark.parametrize("name", ["cox", "aalen", "aft", "power law", "toy"])
+@pytest.mark.parametrize(
+    "name", ["cox", "changing cox", "penalised cox", "aalen", "aft", "power law", "toy"]
+)
 def test_influences_say_what_a_heavier_row_does_to_the_process(name):
     """Rank estimates move in steps and a posterior has no point estimate, so neither has a slope."""
     model = model_named(name)
@@ -239,7 +245,7 @@ def test_summary_residuals_checks_and_simulation(name):
     fit = fit_of(name)
     model = fitted_model(fit)
     assert str(fit).startswith(model.title)
-    assert 0 < model.df <= len(fit.params)
+    assert 0 < model.df <= len(fit.params) + len(getattr(fit, "frailties", ()))
     for kind in model.residual_kinds:
         assert len(fit.residuals(kind)) > 0
     assert 0 < sp.diagnostics.residual_process(fit, draws=50, progress=False).pvalue <= 1

@@ -46,6 +46,15 @@ def cox():
     )
 
 
+def changing():
+    penalised = "pspline(z, df=2) + ridge(w, theta=1)"
+    return sp.cox(ROWS + f"x + tt(x, np.sqrt) + tt(s, cuts=[4]) + {penalised}", DATA)
+
+
+def frail():
+    return sp.cox(ROWS + "z + frailty(family)", DATA)
+
+
 def cox_with_callers_values():
     knots = np.array([-0.5, 0.5])  # noqa: F841
     limit = 0.3  # noqa: F841
@@ -150,6 +159,13 @@ EXAMPLES = {
     "cox_robust": lambda: sp.cox(PLAIN + "x + z", DATA, ties="breslow", robust=True, alpha=0.1),
     "cox_baseline": lambda: cox().baseline(),
     "cox_path_curves": lambda: sp.cox(ROWS + "x", DATA).predict_curves(PATH, id="id"),
+    "cox_given": lambda: sp.cox(ROWS + "x + z", DATA, init=[0.5, 0], max_iter=0),
+    "cox_firth": lambda: sp.cox(ROWS + "x + g", DATA, firth=True),
+    "cox_changing": changing,
+    "cox_changing_curves": lambda: changing().predict_curves(NEW),
+    "effect_over_time": lambda: changing().effect_over_time("x"),
+    "cox_frailty": frail,
+    "cox_frailty_curves": lambda: frail().predict_curves(NEW | {"family": [1, 99]}, given=1),
     # Curves without a model
     "kaplan_meier_reverse": lambda: sp.kaplan_meier(PLAIN + "s", DATA, reverse=True),
     "kaplan_meier_robust": lambda: sp.kaplan_meier(

@@ -37,7 +37,8 @@ def prepared(name):
     if "start" in data:
         data = data.assign(time=data["stop"], status=data["event"])
     else:
-        data = data.assign(start=np.floor(data["time"] * (3 * i % 7) / 10), id=i // 3)
+        subject = data["id"] if name == "kidney" else i // 3
+        data = data.assign(start=np.floor(data["time"] * (3 * i % 7) / 10), id=subject)
     return data.assign(
         whole=1 + i % 3,
         fractional=0.5 + 7 * i % 10 / 6,

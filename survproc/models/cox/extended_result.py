@@ -126,7 +126,7 @@ class ExtendedCoxFit(CoxFit, presents=ExtendedCoxModel):
         >>> import survproc as sp
         >>> fit = sp.cox("Surv(time, status) ~ ridge(age, sex, df=1)", sp.datasets.load("lung"))
         >>> fit.penalties().round(1).to_numpy().tolist()
-        [[1.0, 152.9]]
+        [[1.0, 154.3]]
         """
         model = self._model
         asked = model.source.predictors.special.penalties

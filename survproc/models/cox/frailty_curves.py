@@ -6,7 +6,7 @@ who have survived to a time s are the less frail, so from there it is φ(H(t)) �
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -14,9 +14,11 @@ import numpy as np
 from scipy import sparse
 
 from survproc.data.special_terms import FRAILTY_LAWS
-from survproc.engine.arrays import Array, scatter
+from survproc.engine.arrays import Array, ratio, scatter
+from survproc.engine.deferred import special
 from survproc.models.cox.frailty_laws import LAWS, Mixed
 from survproc.models.cox.prediction import PredictedJumps
+from survproc.results.curve_set import CurveSet
 from survproc.results.jumps import brownian_paths
 from survproc.results.predicted import PredictedHazard
 from survproc.storage.state import Fields, State, restore, state_of
@@ -29,15 +31,44 @@ class Frailties(NamedTuple):
     group: Array
 
 
-def mixed_hazard(dist: str, theta: float, frailty: Array, hazard: Array) -> Mixed:
-    """φ(H) and its slopes. ``frailty`` broadcasts against ``hazard``."""
-    frailty, hazard = np.broadcast_arrays(frailty, hazard)
-    found = Mixed(np.array(frailty * hazard), frailty.copy(), np.zeros(hazard.shape))
-    unknown = np.isnan(frailty)
-    if unknown.any():
-        for whole, part in zip(found, LAWS[dist].mixed(theta, hazard[unknown]), strict=True):
-            whole[unknown] = part
-    return found
+class Population(NamedTuple):
+    """The frailties of new groups: those of the law, times ``typical``."""
+
+    dist: str
+    variance: float
+    typical: float
+
+    def mixed(self, frailty: Array, hazard: Array) -> Mixed:
+        """φ(H) and its slopes. ``frailty`` broadcasts against ``hazard``."""
+        frailty, hazard = np.broadcast_arrays(frailty, hazard)
+        found = Mixed(np.array(frailty * hazard), frailty.copy(), np.zeros(hazard.shape))
+        unknown = np.isnan(frailty)
+        if unknown.any():
+            averaged = LAWS[self.dist].mixed(self.variance, self.typical * hazard[unknown])
+            found.hazard[unknown] = averaged.hazard
+            found.by_hazard[unknown] = self.typical * averaged.by_hazard
+            found.by_variance[unknown] = averaged.by_variance
+        return found
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        return self.typical * LAWS[self.dist].draw(self.variance, count, rng)
+
+
+def gamma_limits(mean: Array, relative_se: Array, alpha: float) -> tuple[Array, Array]:
+    """Limits for a gamma frailty, which is again gamma given the data, or for a multiple of it."""
+    shape = 1 / np.maximum(relative_se, 1e-6) ** 2
+    lower, upper = (special.gammaincinv(shape, p) / shape for p in (alpha / 2, 1 - alpha / 2))
+    return mean * lower, mean * upper
+
+
+def with_gamma_limits(curves: CurveSet, jumps: "FrailtyJumps") -> CurveSet:
+    """For the curves of fitted groups. A group with few events is far from lognormal."""
+    hazard, se = jumps.cumulative()
+    least, most = gamma_limits(hazard, ratio(se, hazard), curves.alpha)
+    _, _, lower, upper = curves.with_limits(curves.estimate, curves.se)
+    of_group = (jumps.frailties.group >= 0)[jumps.points.owner]
+    limits = np.where(of_group, np.exp(-most), lower), np.where(of_group, np.exp(-least), upper)
+    return replace(curves, known_limits=limits)
 
 
 @dataclass(frozen=True)
@@ -50,8 +81,7 @@ class FrailtyJumps(PredictedHazard):
     kind = "frailty jumps"
 
     inner: PredictedJumps
-    dist: str
-    variance: float
+    population: Population
     variance_se: float
     frailties: Frailties
     own_se: Array
@@ -84,9 +114,7 @@ class FrailtyJumps(PredictedHazard):
         inner = self.inner
         layout = inner.layout
         hazard = layout.accumulate(inner.score[layout.row] * inner.hazard[layout.slot])
-        return mixed_hazard(
-            self.dist, self.variance, self.frailties.value[self.points.owner], hazard
-        )
+        return self.population.mixed(self.frailties.value[self.points.owner], hazard)
 
     def _errors(self) -> tuple[Array, Array, Iterator[Array]]:
         """The scale and the variance of the noise since entry, and each error that moves all points."""
@@ -139,8 +167,7 @@ class FrailtyJumps(PredictedHazard):
     def state(self, *, rows: bool) -> State:
         return {
             "inner": state_of(self.inner, rows=rows),
-            "dist": self.dist,
-            "variance": self.variance,
+            **self.population._asdict(),
             "variance_se": self.variance_se,
             "frailty": self.frailties.value,
             "group": self.frailties.group,
@@ -157,8 +184,11 @@ class FrailtyJumps(PredictedHazard):
         fields.require(inner.root.shape[1], "inner", "has no errors")
         return cls(
             inner,
-            fields.text("dist", FRAILTY_LAWS),
-            fields.number("variance", 1e-300, 1000),
+            Population(
+                fields.text("dist", FRAILTY_LAWS),
+                fields.number("variance", 1e-300, 1000),
+                fields.number("typical", 1e-300, 1),
+            ),
             fields.number("variance_se", 0, 1e300),
             Frailties(fields.floats("frailty", count), fields.finite("group", count)),
             fields.finite("own_se", count, low=0),

@@ -19,7 +19,7 @@ from survproc.models.cox.frailty_likelihood import FrailtyPoint, LowRankInformat
 
 # R keeps the whole information for this many groups or fewer.
 FEW_FOR_R = 5
-# At this size of θB, the error of a covariate that is constant within groups is 5% too large.
+# With this share of its information lost, a standard error is 5% too large.
 _HARMLESS = 0.1
 
 
@@ -60,7 +60,10 @@ class DiagonalInformation:
 
     @property
     def is_harmless(self) -> bool:
-        return bool(self.point.theta * self._taken_by_baseline.mean() < _HARMLESS)
+        """A covariate of the groups loses the share θ B E / (E + 1/θ) of its information."""
+        point = self.point
+        reliability = point.expected / (point.expected + 1 / point.theta)
+        return bool(point.theta * np.mean(self._taken_by_baseline * reliability) < _HARMLESS)
 
     @cached_property
     def groups(self) -> LowRankInformation:

@@ -58,6 +58,10 @@ class Law(ABC):
     def variance_scores(self, theta: float, w: Array, groups: GroupPrecision) -> Array:
         """Each group's share in the slope of that likelihood in θ."""
 
+    def typical(self, theta: float, expected: Array) -> float:
+        """What the population's frailties are multiplied by, to suit the fitted baseline."""
+        return 1.0
+
     @abstractmethod
     def mixed(self, theta: float, hazard: Array) -> Mixed: ...
 
@@ -106,6 +110,10 @@ class Lognormal(Law):
     def variance_scores(self, theta: float, w: Array, groups: GroupPrecision) -> Array:
         # These add up to zero where θ is the mean of w² + var(w), which is R's estimate.
         return (w**2 + groups.variances(np.full(len(w), 1 / theta)) - theta) / (2 * theta**2)
+
+    def typical(self, theta: float, expected: Array) -> float:
+        # The baseline was fitted to exp(ŵ), and so took up the rest of E exp(w), exp(var(w) / 2).
+        return float(np.exp(-np.mean(1 / (expected + 1 / theta)) / 2))
 
     def mixed(self, theta: float, hazard: Array) -> Mixed:
         sd = np.sqrt(theta)

@@ -49,7 +49,8 @@ class FrailtyLikelihood:
         return replace(self.likelihood, offset=self.likelihood.offset + w[self.group])
 
     def at(self, theta: float, params: Array) -> "FrailtyPoint":
-        return FrailtyPoint(self, theta, *np.split(params, [len(self.penalty)]))
+        width = len(self.penalty)
+        return FrailtyPoint(self, theta, params[:width], params[width:])
 
     def maximise(
         self,

@@ -19,7 +19,12 @@ from survproc.engine.sandwich import meat
 from survproc.errors import DataError
 from survproc.models.cox.extended import ExtendedCoxModel
 from survproc.models.cox.extended_estimation import Problem
-from survproc.models.cox.frailty_curves import Frailties, FrailtyJumps, mixed_hazard
+from survproc.models.cox.frailty_curves import (
+    Frailties,
+    FrailtyJumps,
+    Population,
+    with_gamma_limits,
+)
 from survproc.models.cox.frailty_errors import (
     FEW_GROUPS,
     FrailtyIntensity,
@@ -68,7 +73,10 @@ class _WithoutRows(NamedTuple):
 
 @model_record
 class FrailtyModel(ExtendedCoxModel, RandomEffects):
-    """``log_frailties`` holds ŵ for each group, and ``frailty_df`` what they count for together."""
+    """``log_frailties`` holds ŵ for each group, and ``frailty_df`` what they count for together.
+
+    ``typical`` is that of `Population`.
+    """
 
     kind = "frailty cox"
     handles = (*ExtendedCoxModel.handles, "frailty")
@@ -76,6 +84,7 @@ class FrailtyModel(ExtendedCoxModel, RandomEffects):
     variance: float
     log_frailties: Array
     frailty_df: float
+    typical: float
     known_point: FrailtyPoint | None = None
     kept: _WithoutRows | None = None
 
@@ -103,6 +112,7 @@ class FrailtyModel(ExtendedCoxModel, RandomEffects):
             variance=point.theta if point.theta > NO_VARIANCE else 0.0,
             log_frailties=point.w * (point.theta > NO_VARIANCE),
             frailty_df=solved.further_df,
+            typical=point.problem.law.typical(point.theta, point.expected),
             known_point=point,
         )
         if frailty.variance is not None or point.theta < LARGEST_VARIANCE:
@@ -121,6 +131,10 @@ class FrailtyModel(ExtendedCoxModel, RandomEffects):
     @property
     def _theta(self) -> float:
         return max(self.variance, NO_VARIANCE)
+
+    @property
+    def _population(self) -> Population:
+        return Population(self.frailty.dist, self._theta, self.typical)
 
     # The likelihood
 
@@ -257,17 +271,14 @@ class FrailtyModel(ExtendedCoxModel, RandomEffects):
     def cumulative_intensity(self, paths: Paths, choice: Choice = None) -> RowHazard:
         at_one = super().cumulative_intensity(paths)
         value = self.frailties_of(paths.rows, choice).value
-        dist = self.frailty.dist
-        return lambda rows, times: (
-            mixed_hazard(dist, self._theta, value[rows], at_one(rows, times)).hazard
-        )
+        return lambda rows, times: self._population.mixed(value[rows], at_one(rows, times)).hazard
 
     def drawn_intensity(self, paths: Paths, rng: np.random.Generator) -> RowHazard:
         at_one = self.intensity_for_simulation(paths)
         group = new_groups(self.frailty, paths.rows.table, len(paths.curve), any_label=True)
         # A path with no group is one of its own.
         group = np.where(group < 0, group.max(initial=0) + 1 + paths.curve, group)
-        drawn = LAWS[self.frailty.dist].draw(self._theta, group.max(initial=0) + 1, rng)[group]
+        drawn = self._population.draw(group.max(initial=0) + 1, rng)[group]
         return lambda rows, times: drawn[rows] * at_one(rows, times)
 
     def predict_survival(
@@ -316,17 +327,18 @@ class FrailtyModel(ExtendedCoxModel, RandomEffects):
         )
         jumps = FrailtyJumps(
             self._jumps(rows, layout, errors),
-            self.frailty.dist,
-            self._theta,
+            self._population,
             self.errors.variance_se,
             by_curve,
             np.append(self.errors.own_se, 0.0)[by_curve.group],
             np.bincount(paths.curve[layout.row[survived]], minlength=count),
         )
         facts = (_description(by_row),)
-        return predicted_curves(
+        curves = predicted_curves(
             self, paths, placement, jumps, conf_type, baseline=baseline, facts=facts
         )
+        is_skewed = self.frailty.dist == "gamma" and self.variance and (by_row.group >= 0).any()
+        return with_gamma_limits(curves, jumps) if is_skewed and conf_type == "log-log" else curves
 
     # Saved state
 
@@ -335,6 +347,7 @@ class FrailtyModel(ExtendedCoxModel, RandomEffects):
             "variance": self.variance,
             "log_frailties": self.log_frailties,
             "frailty_df": self.frailty_df,
+            "typical": self.typical,
         }
         if not self.keeps_rows(rows):
             state["group_errors"] = self.errors.state()
@@ -351,6 +364,7 @@ class FrailtyModel(ExtendedCoxModel, RandomEffects):
             "variance": fields.number("variance", 0, 1000),
             "log_frailties": log_frailties,
             "frailty_df": fields.number("frailty_df", 0, len(log_frailties)),
+            "typical": fields.number("typical", 1e-300, 1),
         }
 
     def with_own_state(self, fields: Fields) -> Self:

@@ -10,6 +10,7 @@ from survproc.data.values import one_number
 from survproc.engine.linalg import quadratic_form
 from survproc.errors import DataError, check_alpha, check_choice
 from survproc.models.cox.extended_result import ExtendedCoxFit
+from survproc.models.cox.frailty_curves import gamma_limits
 from survproc.models.cox.frailty_model import Choice, FrailtyModel
 from survproc.models.cox.model import CoxModel
 from survproc.results.base import result
@@ -87,9 +88,12 @@ class FrailtyFit(ExtendedCoxFit, presents=FrailtyModel):
         estimate = self.frailties
         no_covariates = np.zeros((len(estimate), int(self._estimates.estimable.sum())))
         se = self._model.log_frailty_se(no_covariates, np.arange(len(estimate)))
-        factor = np.exp(normal_quantile(self.alpha if alpha is None else alpha) * se)
-        columns = {"estimate": estimate, "lower": estimate / factor, "upper": estimate * factor}
-        return pd.DataFrame(columns).assign(log_se=se)
+        alpha = self.alpha if alpha is None else alpha
+        factor = np.exp(normal_quantile(alpha) * se)
+        lower, upper = estimate / factor, estimate * factor
+        if self._model.frailty.dist == "gamma":
+            lower, upper = gamma_limits(estimate.to_numpy(), se, alpha)
+        return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper, "log_se": se})
 
     def _require_likelihood_for_variance(self) -> None:
         if self._model.frailty.variance is not None:
@@ -206,7 +210,7 @@ class FrailtyFit(ExtendedCoxFit, presents=FrailtyModel):
         >>> import survproc as sp
         >>> fit = sp.cox("Surv(time, status) ~ sex + frailty(id)", sp.datasets.load("kidney"))
         >>> fit.predict_survival({"sex": [1, 1], "id": [21, None]}, 100)[100].round(2).tolist()
-        [0.75, 0.18]
+        [0.72, 0.14]
         """
         rows = self._new_rows(new)
         times = self._times(times)
@@ -221,12 +225,13 @@ class FrailtyFit(ExtendedCoxFit, presents=FrailtyModel):
         id: ColumnLike = None,
         *,
         given: Times | None = None,
-        conf_type: str = "log",
+        conf_type: str = "log-log",
         frailty: Choice = None,
     ) -> Curves:
         """Survival curves, whose intervals allow for the errors of the frailties and their variance.
 
         The options are those of `CoxFit.predict_curves`, and ``frailty`` of `predict_survival`.
+        For a group with a gamma frailty, "log-log" takes the quantiles of a gamma law.
 
         Examples
         --------

@@ -90,7 +90,7 @@ class VarianceSearch:
 
 
 def first_guess(point: FrailtyPoint) -> float:
-    """From a fit without frailty, by var(d) = E + θE² for a group with d events where E are expected."""
+    """From a fit without frailty: where E events are expected, their variance is E + θE²."""
     excess = np.square(point.events - point.expected).sum() - point.events.sum()
     # Too high a start costs little, and guards against a lesser maximum at zero.
     return max(1.5 * excess / np.square(point.expected).sum(), 0.5 / point.events.mean(), 1e-3)

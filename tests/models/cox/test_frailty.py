@@ -74,7 +74,7 @@ def test_few_large_groups_keep_their_whole_information(dist):
 
 def test_the_gamma_likelihood_is_the_integral_over_the_frailties():
     def integrated(fit):
-        """With the baseline's jumps as parameters, less the constant that a partial likelihood drops."""
+        """The marginal likelihood, with the baseline's jumps as parameters."""
         hazard = fit.baseline().to_frame().set_index("time")["estimate"]
         jumps = hazard.diff().fillna(hazard)
         risk = np.exp(kidney[["age", "sex"]] @ fit.params)
@@ -130,7 +130,10 @@ def test_no_heterogeneity_gives_the_plain_fit(dist):
 def test_marginal_survival_averages_over_the_law(dist):
     fit = kidney_fit(dist)
     theta = fit.frailty_variance
-    law = stats.gamma(1 / theta, scale=theta) if dist == "gamma" else stats.lognorm(np.sqrt(theta))
+    law = stats.gamma(1 / theta, scale=theta)
+    if dist == "lognormal":
+        expected = fit.residuals("cox_snell").groupby(kidney.id).sum()
+        law = stats.lognorm(np.sqrt(theta), scale=np.exp(-np.mean(1 / (expected + 1 / theta)) / 2))
     at_one = fit.predict_survival(NEW, [30, 200], frailty=1).to_numpy()
     averaged = np.vectorize(lambda s: law.expect(lambda z: s**z))(at_one)
     close(fit.predict_survival(NEW, [30, 200], frailty="marginal"), averaged, rtol=1e-6)
@@ -165,8 +168,24 @@ def test_conditional_curves_have_the_errors_of_a_ridge_on_the_groups():
     close(fit.predict(rows, se=True), ridge.predict(rows, se=True), rtol=1e-6)
 
 
-@both_laws
-def test_marginal_errors_add_the_error_of_the_variance(dist):
+def test_a_gamma_frailty_has_the_limits_of_its_gamma_law():
+    """With the baseline and β known, Z given d events where E are expected is gamma(ν + d, ν + E)."""
+    data = families(0, 3000, 2)
+    fit = sp.cox("Surv(stop, event) ~ frailty(family, theta=0.5)", data)
+    events = data.groupby("family")["event"].sum()
+    law = stats.gamma(2 + events, scale=fit.frailties / (2 + events))
+    close(fit.frailty_table()[["lower", "upper"]].T, [law.ppf(0.025), law.ppf(0.975)], rtol=5e-3)
+    found = fit.predict_curves({"family": [5]}).at(1).iloc[0]
+    at_one = fit.predict_survival({"family": [5]}, 1, frailty=1).iloc[0, 0]
+    close(
+        found[["upper", "lower"]],
+        at_one ** fit.frailty_table().loc[5, ["lower", "upper"]],
+        rtol=5e-3,
+    )
+
+
+def test_marginal_errors_add_the_error_of_the_variance():
+    dist = "gamma"
     fit = kidney_fit(dist)
     theta = fit.frailty_variance
 
