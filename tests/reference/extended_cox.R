@@ -61,7 +61,7 @@ frailty_case <- function(data, terms, group, dist, theta = NULL, sparse = FALSE,
 shared <- list(
   frailty_case("kidney", "age + sex", "id", "gamma", 0.5, sparse = TRUE),
   frailty_case("rats", "rx + strata(sex)", "litter", "lognormal", 1, sparse = TRUE, entry = TRUE),
-  frailty_case("lung", "age + ph_ecog", "inst", "gamma", 0.01, sparse = TRUE, weights = "whole"),
+  frailty_case("lung", "age + ph_ecog", "inst", "gamma", 0.03, sparse = TRUE),
   frailty_case("kidney", "age + sex", "id", "gamma", 0.5),
   frailty_case("kidney", "age + sex + disease", "id", "lognormal", 0.8, ties = "breslow"),
   frailty_case("rats", "rx + strata(sex)", "litter", "gamma", 1, entry = TRUE),

@@ -216,7 +216,8 @@ def test_areas_and_bands_use_the_same_errors_as_the_points():
 
 def test_the_sandwich_is_the_jackknife_of_groups():
     data = families(1, 25, 3).assign(w=1.0)
-    formula = "Surv(stop, event) ~ x + shared + frailty(family, dist='lognormal', theta=0.4, sparse=False)"
+    term = "frailty(family, dist='lognormal', theta=0.4, sparse=False)"
+    formula = f"Surv(stop, event) ~ x + shared + {term}"
     robust = sp.cox(formula, data, robust=True, ties="breslow")
 
     def with_copy(group):
