@@ -7,7 +7,7 @@ from pathlib import Path
 
 import survproc as sp
 import survproc.sklearn
-from survproc.diagnostics.overview import Diagnosis
+from survproc.diagnostics.diagnosis import Diagnosis
 from survproc.diagnostics.result import Check
 from survproc.reliability.fit import JointFit
 from survproc.reliability.plans import PlanResult

@@ -15,6 +15,7 @@ from survproc.data.tables import ColumnLike, TableLike
 from survproc.engine.multipliers import Seed
 from survproc.engine.newton import MAX_ITER
 from survproc.errors import ConvergenceWarning, DataError, check_choice, check_count, warn
+from survproc.models.aft import remedies  # noqa: F401  (registers the families)
 from survproc.models.aft.bayes import BayesSpecification
 from survproc.models.aft.bayes_model import BayesModel
 from survproc.models.aft.bayes_result import BayesAFTFit

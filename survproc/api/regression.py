@@ -13,12 +13,12 @@ from survproc.data.tables import ColumnLike, TableLike, Times
 from survproc.data.values import one_number
 from survproc.engine.newton import MAX_ITER
 from survproc.errors import DataError
+from survproc.models.additive import remedies  # noqa: F401  (registers the family)
 from survproc.models.additive.design import constant_terms
 from survproc.models.additive.model import AalenModel, AalenSpecification
 from survproc.models.additive.result import AalenFit
-from survproc.models.cox.extended import ExtendedCoxModel
-from survproc.models.cox.frailty_model import FrailtyModel
 from survproc.models.cox.model import CoxModel
+from survproc.models.cox.remedies import cox_model_for
 from survproc.models.cox.result import CoxFit
 from survproc.models.cox.specification import CoxSpecification
 from survproc.models.cox.time_factors import coefficient_terms
@@ -162,10 +162,7 @@ def cox(
         if init is not None:
             start = starting_values(init, coefficient_terms(source.predictors)[1])
         specification = replace(specification, robust=source.wants_robust(robust), init=start)
-        model = (
-            FrailtyModel if special.frailty else ExtendedCoxModel if special or firth else CoxModel
-        )
-        return present(model.fit(source, specification))
+        return present(cox_model_for(source, firth).fit(source, specification))
 
 
 def aalen(

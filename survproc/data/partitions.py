@@ -16,7 +16,8 @@ import numpy as np
 import pandas as pd
 
 from survproc.data.cautions import data_notes
-from survproc.data.reading import Coding, DataOptions, NoRows, Request, Role, read_sample
+from survproc.data.learning import Role
+from survproc.data.reading import Coding, DataOptions, NoRows, Request, read_sample
 from survproc.data.sample import Sample
 from survproc.data.source import RowSource, Whole
 from survproc.data.survey import (

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,28 +15,21 @@ import pandas as pd
 from survproc.data.binding import awkward_name_hint, unquoted_names
 from survproc.data.cautions import Dropped, data_notes
 from survproc.data.conversion import as_written
-from survproc.data.design import Design
 from survproc.data.expressions import Expression
 from survproc.data.formula import RightSide, parse_right_side, split_formula
 from survproc.data.freezing import frozen
 from survproc.data.groups import Groups
+from survproc.data.learning import Absorbs, Coded, Learner, Role
 from survproc.data.missing import learned_in_use, unknown_rows
 from survproc.data.predictors import Predictors, columns_of, total_offset
 from survproc.data.response import Response, read_response
 from survproc.data.sample import Sample
 from survproc.data.special_calls import SpecialCall, separate
-from survproc.data.special_coding import SpecialCoder
 from survproc.data.spelling import knowing_labels
 from survproc.data.tables import ColumnLike, Table, TableLike, listing
 from survproc.data.values import numbers, require_finite
 from survproc.engine.arrays import Array
-from survproc.engine.times import dense_ranks
 from survproc.errors import DataError, check_choice, user_frame
-
-# What the right side is: groups to compare, covariates whose intercept a baseline absorbs,
-# or covariates with an intercept of their own.
-Role = Literal["groups", "covariates", "with intercept"]
-
 
 _FALLBACK_NAMES: ContextVar[Mapping[str, Any] | None] = ContextVar("fallback names", default=None)
 
@@ -76,7 +69,7 @@ class DataOptions:
     timefix: bool = True
     further: Mapping[str, str] = field(default_factory=dict)
     # Within what the model's baseline takes up any effect that all rows share.
-    absorbs: Literal["strata", "risk sets"] | None = None
+    absorbs: Absorbs = None
     # Which of tt, ridge, pspline and frailty the model can fit.
     special: tuple[str, ...] = ()
 
@@ -239,27 +232,10 @@ class Request:
         name = self.option_columns.get(key)
         return None if name is None else Groups.of({name: table.column(name)}, table)
 
-    def _learn_coding(
-        self, table: Table, response: Response, weights: Array
-    ) -> tuple[Predictors, Array, dict[str, Array]]:
-        absorbs = self.options.absorbs
-        spells = (
-            (response.start, response.stop) if absorbs == "risk sets" else (None, response.stop)
-        )
+    def _learn_coding(self, table: Table, response: Response, weights: Array) -> Coded:
         bound = {source: knowing_labels(by, table) for source, by in self.bound.items()}
-        predictors, x = _learn_predictors(
-            self.right, bound, table, self.role, spells if absorbs else None
-        )
-        designs, matrices = {}, {}
-        for name, side in self.further.items():
-            learned, matrices[name] = _learn_predictors(side, bound, table, "with intercept", None)
-            designs[name] = learned.design
-        predictors = replace(predictors, further=designs)
-        if self.calls:
-            coder = SpecialCoder(table, response, weights, bound, predictors, x)
-            predictors, multiplied = coder.learn(self.calls)
-            matrices |= multiplied
-        return predictors, x, matrices
+        learner = Learner(table, response, weights, bound, self.role, self.options.absorbs)
+        return learner.learn(self.right, self.further, self.calls)
 
     def read(self, usable: UsableRows, coding: "Coding | None" = None) -> Sample:
         """Evaluate the formula. The coding is learned from these rows, unless one is given."""
@@ -357,45 +333,6 @@ def _read_weights(table: Table, name: str | None) -> tuple[Table, Array]:
     require_finite(f"The weight {name}", weights, table)
     table.refuse(weights < 0, f"The weight {name} is negative", "Weights must be zero or more.")
     return table.keep(weights > 0), weights[weights > 0]
-
-
-def _never_meet(start: Array | None, stop: Array, strata: Groups | None, codes: Array) -> bool:
-    """Whether rows with different codes are never at risk together in a stratum."""
-    width = codes.max() + 1
-    cells, cell = dense_ranks(codes if strata is None else strata.codes * width + codes)
-    first = np.full(len(cells), np.inf)
-    last = np.full(len(cells), -np.inf)
-    np.minimum.at(first, cell, -np.inf if start is None else start)
-    np.maximum.at(last, cell, stop)
-    stratum = cells // width
-    order = np.lexsort((first, stratum))
-    earlier, later = order[:-1], order[1:]
-    return not ((stratum[earlier] == stratum[later]) & (first[later] < last[earlier])).any()
-
-
-def _learn_predictors(
-    side: RightSide,
-    bound: dict[str, Expression],
-    table: Table,
-    role: Role,
-    spells: tuple[Array | None, Array] | None,
-) -> tuple[Predictors, Array]:
-    """``spells`` are the starts and stops that tell which effects the baseline absorbs, if any."""
-    strata_by = tuple(bound[source] for source in side.strata)
-    strata = (
-        Groups.of({by.source: by.series(table) for by in strata_by}, table) if strata_by else None
-    )
-    may_absorb = spells is not None and (strata is not None or spells[0] is not None)
-    own_intercept = role == "with intercept"
-    design, x = Design.learn(
-        () if role == "groups" else side.terms,
-        {} if role == "groups" else {name: bound[name] for name in side.factors},
-        table,
-        code_for_intercept=side.intercept or not own_intercept,
-        intercept_column=side.intercept and own_intercept,
-        is_absorbed=partial(_never_meet, *spells, strata) if spells and may_absorb else None,
-    )
-    return Predictors(design, tuple(bound[s] for s in side.offsets), strata_by, strata), x
 
 
 def _refuse_overlap(response: Response, ids: Groups, strata: Groups | None, table: Table) -> None:

@@ -59,6 +59,15 @@ class SpecialCall:
         return replace(bound, source=self.source)
 
 
+def time_call(
+    variable: str, *, function: str | None = None, df: int | None = None, cuts: float | None = None
+) -> SpecialCall:
+    """``tt(variable, ...)`` as if it had been typed, with at most one option."""
+    option = function or (df and f"df={df}") or (cuts and f"cuts=[{cuts:.10g}]")
+    source = f"tt({variable}, {option})" if option else f"tt({variable})"
+    return _read_call("tt", source, Table({}), {}, "days")
+
+
 def _special_name(factor: str, caller: Mapping[str, Any]) -> str | None:
     """Which special term a factor is. A function of the caller's own keeps its meaning."""
     opening = _OPENING.match(factor)

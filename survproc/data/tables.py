@@ -103,6 +103,10 @@ class Table:
     def __len__(self) -> int:
         return len(self.index)
 
+    @property
+    def is_pandas(self) -> bool:
+        return self._labelled
+
     def __contains__(self, name: Hashable) -> bool:
         return name in self._added or name in self.names
 

@@ -1,159 +1,88 @@
-"""`diagnose`: run every check that applies, allow for their number, and say what to do next."""
+"""`diagnose`: find what is wrong with a fit, say how much it matters, and mend it."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import cast
 
-import numpy as np
 import pandas as pd
 
 from survproc.diagnostics.battery import CheckLine, applicable_checks
+from survproc.diagnostics.diagnosis import Diagnosis, worst_first
+from survproc.diagnostics.faults import Fault, mended_faults, unmended_fault
 from survproc.diagnostics.inputs import Options
-from survproc.diagnostics.result import Check
+from survproc.diagnostics.search import Accepted, Search, plan_of
 from survproc.engine.multipliers import Seed, generator, tracked
-from survproc.errors import DataError, check_alpha
-from survproc.plotting.shapes import Panel, Series
-from survproc.results.base import Result, model_of, restore_result, result, result_state
-from survproc.results.charts import draw
+from survproc.errors import ConvergenceWarning, DataError, check_alpha
+from survproc.results.base import Result, model_of
+from survproc.results.contract import Model
+from survproc.results.fit import fitted_model, present
 from survproc.results.hypothesis import adjust_pvalues
-from survproc.results.summary import Summary, format_pvalue
-from survproc.storage.state import Fields, State
+from survproc.results.remedies import changed, family_of
 
-if TYPE_CHECKING:
-    from survproc.results.charts import Canvas, Drawn
-
-_PANELS = 5
-_BARS = 14
-_TOO_FEW_DRAWS = (
-    "With so few draws no simulated test can stay significant after adjustment: raise draws=."
-)
+# The shares of the error rate for the remedies and for the residual tests. They often fail together,
+# so they may add up to a little more than one.
+_REMEDY_SHARE = 0.85
+_NET_SHARE = 0.25
+_CHOSEN = "This model was chosen by sp.diagnose on these data, so its p-values and intervals are optimistic."
+_ROWS_KEPT = "It still has the wild rows that were found. Check those against their source."
 
 
-@result
-class Diagnosis(Result, kind="diagnosis"):
-    """The result of `diagnose`.
+def _table(lines: list[CheckLine]) -> pd.DataFrame:
+    table = pd.DataFrame(
+        [(line.kind, line.term, line.statistic, line.pvalue) for line in lines],
+        columns=["check", "term", "statistic", "pvalue"],
+    ).astype({"statistic": float, "pvalue": float})
+    pvalues = table["pvalue"].to_numpy()
+    return table.assign(adjusted_pvalue=adjust_pvalues(pvalues, "holm" if lines else "none"))
 
-    Attributes
-    ----------
-    table : DataFrame
-        One row per test: check, term, statistic, pvalue and Holm's adjusted_pvalue.
-    findings : list of str
-        What failed, worst first, each with a next step.
-    """
 
-    alpha: float
-    _formula: str
-    _lines: list[CheckLine]
-    _table: pd.DataFrame
-    _notes: tuple[str, ...]
-    # Whether no simulated test could have stayed significant after the adjustment.
-    _too_few_draws: bool
-
-    @property
-    def table(self) -> pd.DataFrame:
-        return self._table.copy()
-
-    @property
-    def _worst_first(self) -> list[int]:
-        lines = self._lines
-        return sorted(range(len(lines)), key=lambda i: (lines[i].pvalue, -lines[i].excess))
-
-    @property
-    def findings(self) -> list[str]:
-        adjusted = self._table["adjusted_pvalue"].to_numpy()
-        failed = [i for i in self._worst_first if adjusted[i] <= self.alpha]
-        found = []
-        blamed = set()
-        for i in failed:
-            line = self._lines[i]
-            finding = f"{line.finding} (adjusted p = {format_pvalue(adjusted[i])})"
-            if line.term in blamed:
-                finding += (
-                    f". Either finding on {line.term} can cause the other: mend one and check again"
-                )
-            found.append(finding)
-            blamed.add(line.term)
-        if not found and self._too_few_draws:
-            return [_TOO_FEW_DRAWS]
-        return found or [
-            f"None of the {len(adjusted)} checks found a misfit at the {100 * self.alpha:g}% level. "
-            "That is absence of evidence: small samples, and faults of other kinds, can slip through."
-        ]
-
-    def plot(self, *, ax: "Canvas" = None) -> "Drawn":
-        """Draw all adjusted p-values, and the pictures of the five least satisfied checks."""
-        adjusted = np.maximum(self._table["adjusted_pvalue"].to_numpy(), 1e-6)
-        shown = sorted(self._worst_first[:_BARS])
-        names = tuple(f"{self._lines[i].kind}: {self._lines[i].term}" for i in shown)
-        layers = [
-            Series("guide", np.full(2, self.alpha), np.array([-1, len(shown)])),
-            Series("bars", adjusted[shown], adjusted[shown] <= self.alpha, texts=names),
-        ]
-        panels = [Panel("Adjusted p-value", "", layers, "All checks", log_x=True)]
-        room = _PANELS if ax is None else np.size(np.array(ax)) - 1
-        for i in self._worst_first[:room]:
-            line = self._lines[i]
-            panel = line.check._content.panels[line.panel]
-            title = panel.title
-            if line.kind in ("link", "distribution"):
-                title = title.replace(line.panel, line.term)
-            panels.append(replace(panel, title=f"{line.kind.capitalize()}\n{title}"))
-        return draw(panels, ax)
-
-    def summary(self) -> Summary:
-        table = self.table.set_index("check")
-        remarks = [*self.findings, *self._notes]
-        if self._too_few_draws:
-            remarks.append(_TOO_FEW_DRAWS)
-        return Summary("Diagnosis", [self._formula], [table], list(dict.fromkeys(remarks)))
-
-    def _state(self, *, rows: bool) -> State:
-        checks = list(dict.fromkeys(line.check for line in self._lines))
-        lines = [
-            {
-                "kind": line.kind,
-                "term": line.term,
-                "check": checks.index(line.check),
-                "row": line.row,
-                "panel": line.panel,
-                "finding": line.finding,
-            }
-            for line in self._lines
-        ]
-        return {
-            "alpha": self.alpha,
-            "formula": self._formula,
-            "table": self._table,
-            "notes": list(self._notes),
-            "too_few_draws": bool(self._too_few_draws),
-            "checks": [result_state(check, rows=rows) for check in checks],
-            "lines": lines,
+def _left_over(
+    lines: list[CheckLine],
+    search: Search,
+    accepted: Sequence[Accepted],
+    options: Options,
+    alpha: float,
+) -> list[Fault]:
+    """The worst residual test that failed, and still does once the remedies are applied."""
+    count = len(lines)
+    level = _NET_SHARE * alpha / max(count, 1)
+    failed = [line for line in lines if line.pvalue <= level]
+    if not failed or any(fault.change.final for fault in accepted):
+        return []
+    model = cast(Model, search.fit(plan_of(accepted)))
+    if accepted:
+        # The search has already tried the shape of every variable on the mended model.
+        bent = {
+            c
+            for fault in accepted
+            if fault.candidate.kind == "shape"
+            for c in fault.candidate.columns
         }
+        keys = {(line.kind, line.term if line.kind == "functional form" else "") for line in failed}
+        again = applicable_checks(
+            model, options, lambda kind, term: (kind, term) in keys and term in ("", *bent)
+        )
+        failed = [line for line in again if line.pvalue <= level]
+    if not failed:
+        return []
+    worst = failed[worst_first(failed)[0]]
+    pvalue = worst.pvalue * count / _NET_SHARE
+    return [unmended_fault(worst, model, pvalue, after_others=bool(accepted))]
 
-    @classmethod
-    def _from_state(cls, fields: Fields) -> "Diagnosis":
-        checks = [restore_result(part, Check) for part in fields.parts("checks")]
-        lines = []
-        for line in fields.parts("lines"):
-            check = checks[line.whole("check", 0, len(checks) - 1)]
-            row = line.text("row", check._table.index)
-            panel = line.text("panel", check._panel_names)
-            lines.append(
-                CheckLine(
-                    line.text("kind"), line.text("term"), check, row, panel, line.text("finding")
-                )
-            )
-        table = fields.frame("table", ("statistic", "pvalue", "adjusted_pvalue"))
-        fields.require(
-            0 < len(lines) == len(table) and "check" in table, "table", "has other tests"
-        )
-        return cls(
-            alpha=fields.alpha(),
-            _formula=fields.text("formula"),
-            _lines=lines,
-            _table=table,
-            _notes=fields.texts("notes"),
-            _too_few_draws=fields.flag("too_few_draws"),
-        )
+
+def _mended(fit: Result, model: Model, search: Search, accepted: Sequence[Accepted]) -> Result:
+    if not accepted:
+        return fit
+    plan = plan_of([fault for fault in accepted if fault.candidate.rows is None])
+    mended = search.fit(plan) if search.model is model else None
+    if mended is None:
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            mended = changed(model, plan) if plan else model
+    notes = [_CHOSEN, *family_of(mended).caveats] if plan else []
+    notes += [_ROWS_KEPT] * (len(plan) < len(accepted))
+    estimates = replace(mended.estimates, notes=(*mended.estimates.notes, *notes))
+    return present(replace(mended, estimates=estimates))
 
 
 def diagnose(
@@ -165,17 +94,19 @@ def diagnose(
     progress: bool | None = None,
     alpha: float | None = None,
 ) -> Diagnosis:
-    """Run the checks that apply to a fit, and report what fails with a next step.
+    """Name what is wrong with a fit, say how much it matters, and mend it.
 
-    They test proportional hazards or constant coefficients, the shape of each measurement, the
-    link, a parametric distribution, and residual processes by risk group. P-values are adjusted
-    by Holm's method. Passing them all does not show that a model is right.
+    Remedies compete: a curve for each measurement, a change with time for each term, an interaction
+    for each pair, leaving out wild rows, a frailty, another distribution or kind of model. The best is
+    applied, and the search goes on from there. Residual tests catch what no remedy fits. In a right
+    model, the chance of any fault being reported is about ``alpha``. Finding none does not show that a
+    model is right.
 
     Parameters
     ----------
     method, draws, rng, progress, alpha
         See `diagnostics.residual_process`. By default there are enough draws for any one test to
-        stay significant after the adjustment.
+        stay significant after allowing for their number.
 
     References
     ----------
@@ -186,8 +117,11 @@ def diagnose(
     --------
     >>> import survproc as sp
     >>> fit = sp.cox("Surv(time, status) ~ karno + age", sp.datasets.load("veteran"))
-    >>> sp.diagnose(fit).findings[0]
-    'The effect of karno fades with time: add tt(karno) ...'
+    >>> found = sp.diagnose(fit)
+    >>> found.faults[["kind", "terms"]].to_numpy().tolist()
+    [['time', ('karno',)]]
+    >>> found.findings[0]
+    'The effect of karno fades with time: the hazard ratio per 10 goes from ...'
     """
     model = model_of(fit)
     alpha = model.specification.alpha if alpha is None else alpha
@@ -199,24 +133,28 @@ def diagnose(
     # The checks share one stream of random numbers, and one progress bar.
     options = Options(method, draws, generator(rng), progress=False, alpha=alpha)
     lines = list(tracked(applicable_checks(model, options), most_tests, "Checking", progress))
-    if not lines:
+
+    search = Search(family_of(model).stand_in(model), _REMEDY_SHARE * alpha)
+    # Curves have no formula to mend.
+    has_candidates = fitted_model(fit) is not None and bool(search.candidates)
+    if not lines and not has_candidates:
         raise DataError(
             "No check applies to this fit as it stands. To test a covariate that it leaves out, use "
             "sp.diagnostics.residual_process(fit, by=...) or functional_form."
         )
-    table = pd.DataFrame(
-        [(line.kind, line.term, line.statistic, line.pvalue) for line in lines],
-        columns=["check", "term", "statistic", "pvalue"],
-    )
-    table["adjusted_pvalue"] = adjust_pvalues(table["pvalue"].to_numpy(), "holm")
-    notes = list(dict.fromkeys(note for line in lines for note in line.check._limits))
-    # The least simulated p-value is 1 / (draws + 1), and Holm multiplies it by the number of tests.
-    too_few_draws = len(lines) / (draws + 1) > alpha
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        accepted = search.run() if has_candidates else []
+        faults = mended_faults(model, search, accepted, _REMEDY_SHARE)
+        faults.sort(key=lambda fault: -fault.impact)
+        faults += _left_over(lines, search, accepted, options, alpha)
     return Diagnosis(
         alpha=alpha,
         _formula=model.source.formula,
         _lines=lines,
-        _table=table,
-        _notes=tuple(notes),
-        _too_few_draws=too_few_draws,
+        _table=_table(lines),
+        _notes=tuple(dict.fromkeys(note for line in lines for note in line.check._limits)),
+        # The least simulated p-value is 1 / (draws + 1), and Holm multiplies it by the number of tests.
+        _too_few_draws=len(lines) / (draws + 1) > alpha,
+        _faults=tuple(faults),
+        _mended=_mended(fit, model, search, accepted),
     )

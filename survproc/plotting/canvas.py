@@ -18,6 +18,15 @@ GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "
 MAX_LEGEND = 14
 
 
+class _ShownOnce(Figure):
+    """A notebook shows the value of a cell, and then every open figure. This one closes in between."""
+
+    def _repr_mimebundle_(self, **_: object) -> dict[str, object]:
+        if "inline" in plt.get_backend():
+            plt.close(self)
+        return {}
+
+
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
     if ax is None:
         ax = plt.figure(figsize=size, layout="constrained").add_subplot()
@@ -34,7 +43,11 @@ def panels(count: int, ax: Any = None) -> tuple[Figure, list[Axes]]:
         return given[0].get_figure(root=True), given[:count]
     columns = 2 if count == 4 else min(max(count, 1), 3)
     rows = -(-max(count, 1) // columns)
-    figure = plt.figure(figsize=(3.6 * columns + 0.8, 2.9 * rows + 0.3), layout="constrained")
+    figure = plt.figure(
+        figsize=(3.6 * columns + 0.8, 2.9 * rows + 0.3),
+        layout="constrained",
+        FigureClass=_ShownOnce,
+    )
     made = [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
     for panel in made:
         panel.spines[["top", "right"]].set_visible(False)

@@ -32,6 +32,9 @@ def _draw_panel(panel: Panel, ax: Axes, *, overlaid: bool) -> None:
     elif np.abs(ax.get_xlim()).max() >= 1e4:
         # Long numbers would touch in a narrow panel.
         ax.locator_params(axis="x", nbins=4)
+    if panel.log_y:
+        ax.set_yscale("log")
+        canvas.plain_log_ticks(ax.yaxis)
     if panel.ticks:
         ax.set_xticks(list(panel.ticks), list(panel.ticks.values()))
     canvas.label(ax, panel.x_label, panel.y_label, "" if overlaid else panel.title)
@@ -44,6 +47,9 @@ def _draw_series(series: Series, ax: Axes, name: str) -> None:
     steps = "steps-post" if series.kind == "steps" or series.stepped else "default"
     if series.kind in ("line", "steps"):
         ax.plot(x, y, drawstyle=steps, linewidth=1.6, zorder=3, label=name, gid="curve", **style)
+    elif series.kind == "dashed":
+        named = "curve" if series.name else None
+        ax.plot(x, y, "--", color="0.25", linewidth=1.2, zorder=2, label=name, gid=named)
     elif series.kind == "points":
         ax.plot(x, y, "o", color="0.35", markersize=3, markeredgewidth=0, alpha=0.55)
     elif series.kind == "band":

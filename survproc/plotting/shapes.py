@@ -8,7 +8,9 @@ import pandas as pd
 
 from survproc.engine.arrays import Array
 
-SeriesKind = Literal["line", "steps", "points", "band", "cloud", "guide", "labels", "bars"]
+SeriesKind = Literal[
+    "line", "dashed", "steps", "points", "band", "cloud", "guide", "labels", "bars"
+]
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Panel:
     log_x: bool = False
     # Positions on the x axis with the values to print there, for a transformed axis.
     ticks: dict[float, str] = field(default_factory=dict)
+    log_y: bool = False
 
 
 @dataclass(frozen=True)

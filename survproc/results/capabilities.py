@@ -112,14 +112,6 @@ class PosteriorDraws(ABC):
         """``Σ w a Λ(t)`` under each column of ``draws``, shape (draws, times, columns of a)."""
 
 
-class Remedies(ABC):
-    """The model has advice of its own for a failed check."""
-
-    @abstractmethod
-    def remedy_for_drift(self, name: str) -> str:
-        """What to do when one coefficient does not describe this column at all times."""
-
-
 class PartitionCounts(ABC):
     """A fit to a Dask table can give residuals, one partition at a time."""
 

@@ -49,7 +49,7 @@ class Chart(Result, kind="chart"):
 
     def _state(self, *, rows: bool) -> State:
         refuse_without_rows("A chart", rows)
-        panels = [_panel_state(panel) for panel in self._panels]
+        panels = [panel_state(panel) for panel in self._panels]
         return {
             "title": self._title,
             "reading": self._reading,
@@ -59,7 +59,7 @@ class Chart(Result, kind="chart"):
 
     @classmethod
     def _from_state(cls, fields: Fields) -> "Chart":
-        panels = [_read_panel(panel) for panel in fields.parts("panels")]
+        panels = [read_panel(panel) for panel in fields.parts("panels")]
         return chart(fields.text("title"), fields.text("reading"), fields.frame("table"), panels)
 
 
@@ -68,7 +68,7 @@ def chart(title: str, reading: str, frame: pd.DataFrame, panels: list[Panel]) ->
     return Chart(_title=title, _reading=reading, _frame=frame, _panels=panels)
 
 
-def _panel_state(panel: Panel) -> State:
+def panel_state(panel: Panel) -> State:
     layers = [
         {
             "kind": s.kind,
@@ -85,6 +85,7 @@ def _panel_state(panel: Panel) -> State:
         "y_label": panel.y_label,
         "title": panel.title,
         "log_x": panel.log_x,
+        "log_y": panel.log_y,
         "ticks": np.array(list(panel.ticks), dtype=float),
         "tick_labels": list(panel.ticks.values()),
         "layers": layers,
@@ -105,7 +106,7 @@ def _read_layer(fields: Fields) -> Series:
     return Series(cast(SeriesKind, kind), x, y, fields.text("name"), texts, fields.flag("stepped"))
 
 
-def _read_panel(fields: Fields) -> Panel:
+def read_panel(fields: Fields) -> Panel:
     ticks = fields.finite("ticks", None)
     return Panel(
         fields.text("x_label"),
@@ -114,4 +115,5 @@ def _read_panel(fields: Fields) -> Panel:
         fields.text("title"),
         fields.flag("log_x"),
         dict(zip(ticks, fields.texts("tick_labels", len(ticks)), strict=True)),
+        fields.has("log_y") and fields.flag("log_y"),
     )

@@ -30,7 +30,7 @@ from survproc.models.additive.partitioned import (
 )
 from survproc.models.additive.rows import FittedRows, solve_rows
 from survproc.models.additive.variances import EventVariances, UnitVariances, Variances
-from survproc.results.capabilities import PartitionCounts, Remedies
+from survproc.results.capabilities import PartitionCounts
 from survproc.results.contract import Model, model_record
 from survproc.results.curve_set import CurveSet
 from survproc.results.estimates import Estimates, Specification
@@ -99,7 +99,7 @@ def _count_negative(increments: Increments, inverse: Array, sample: Sample) -> i
 
 
 @model_record
-class AalenModel(Model, Remedies, PartitionCounts):
+class AalenModel(Model, PartitionCounts):
     """Its `estimates` are the constant terms. Rows in memory are solved again on first use."""
 
     kind = "aalen"
@@ -162,9 +162,6 @@ class AalenModel(Model, Remedies, PartitionCounts):
                 first = terms[-1].last if terms else 0
                 terms.append(replace(term, first=first, last=first + term.last - term.first))
         return terms
-
-    def remedy_for_drift(self, name: str) -> str:
-        return "leave it out of constant="
 
     # The solution
 

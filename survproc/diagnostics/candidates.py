@@ -1,0 +1,277 @@
+"""The faults that a fit could have, each with the remedies that would mend it.
+
+A `Candidate` is one fault, such as the shape of age. Each of its variants is a remedy, with the
+covariates that a score test would add to try it.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import numpy as np
+
+from survproc.data.expressions import Expression
+from survproc.data.reformulation import Edit, wrapped
+from survproc.data.sample import Sample
+from survproc.data.splines import ns
+from survproc.diagnostics.variables import Variable, column_expression
+from survproc.engine.arrays import Array
+from survproc.results.contract import Model
+from survproc.results.remedies import Change, Drifting, family_of
+
+# The share of the error rate that each kind of fault is given, if all are possible.
+KIND_SHARES = {
+    "shape": 0.27,
+    "time": 0.27,
+    "interaction": 0.24,
+    "rows": 0.08,
+    "distribution": 0.09,
+    "heterogeneity": 0.05,
+}
+_MOST_DF = 12
+_MOST_PAIRED = 25
+_FEWEST_EVENTS_A_LEVEL = 5
+# A spline needs this many events for each of its degrees of freedom.
+_EVENTS_A_DF = 8
+
+Columns = Callable[[Model], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """``change`` makes the remedy, given the time at which an effect changes most.
+
+    ``columns`` are constant, or multiply a function of time of this ``timing``. With none, the
+    remedy can only be refitted, and its likelihood ratio has ``df``. ``share`` is its part of the
+    candidate's error rate: zero for one that mends but does not test.
+    """
+
+    name: str
+    share: float
+    change: Callable[[float], Change | None]
+    columns: Columns | None = None
+    timing: str | None = None
+    df: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """``handicap`` is the lead in −log p that a sweeping explanation needs over a specific one."""
+
+    kind: str
+    variables: tuple[Variable, ...]
+    variants: tuple[Variant, ...]
+    handicap: float = 0.0
+    # What tells it from the other candidates of its kind, where its variables do not.
+    label: str = ""
+    rows: Array | None = field(default=None, repr=False)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(c for variable in self.variables for c in variable.columns))
+
+    @property
+    def key(self) -> tuple[str, tuple[str, ...], str]:
+        return self.kind, self.columns, self.label
+
+
+def _fixed(change: Change) -> Callable[[float], Change]:
+    return lambda _: change
+
+
+def _standard(values: Array) -> Array:
+    return (values - values.mean(axis=0)) / values.std(axis=0).clip(min=1e-300)
+
+
+def _shape_variant(
+    name: str, share: float, variable: Variable, sample: Sample, *templates: str, replacing: bool
+) -> Variant:
+    def change(_: float) -> Change:
+        new = tuple(wrapped(variable.expression, template, sample.table) for template in templates)
+        sources = tuple(expression.source for expression in new)
+        if replacing:
+            return Change(Edit(replaced=variable.factors, by=sources, expressions=new))
+        kept = (*variable.factors, *sources)
+        if variable.is_linear and not variable.is_pinned:
+            # Written as a replacement, so that the new terms stand beside the old one.
+            return Change(Edit(replaced=variable.factors, by=kept, expressions=new))
+        return Change(Edit(terms=tuple((source,) for source in sources), expressions=new))
+
+    def columns(model: Model) -> Array:
+        x = variable.matrix(model.sample.table)
+        if name == "log":
+            return np.log(x)
+        if name == "levels":
+            return 1.0 * (x == np.unique(x)[1:])
+        if name.startswith("spline"):
+            return ns(x[:, 0], df=int(name.removeprefix("spline ")))
+        return _standard(x) ** np.arange(2, 2 + len(templates))
+
+    return Variant(name, share, change, columns)
+
+
+def _shape(variable: Variable, sample: Sample, events: float) -> Candidate | None:
+    penalised = any(name.startswith("pspline(") for name in variable.factors)
+    if variable.is_categorical or penalised or (variable.is_pinned and not variable.is_linear):
+        return None
+    x = variable.matrix(sample.table)[:, 0]
+    distinct = np.unique(x)
+    if len(distinct) < variable.width + 2:
+        return None
+
+    def variant(name: str, share: float, *templates: str, replacing: bool = True) -> Variant:
+        return _shape_variant(name, share, variable, sample, *templates, replacing=replacing)
+
+    def splines(*sizes: tuple[int, float]) -> list[Variant]:
+        return [
+            variant(f"spline {df}", share, f"ns({{}}, df={df})")
+            for df, share in sizes
+            if events >= _EVENTS_A_DF * df and _has_knots(x, df)
+        ]
+
+    free = not variable.is_pinned
+    if len(distinct) <= 5 and free:
+        variants = [variant("levels", 1.0, "C({})")]
+    elif not variable.is_linear:
+        variants = splines((variable.width + 3, 1.0))
+    else:
+        variants = [variant("square", 0.45, "I({}**2)", replacing=False)]
+        # The log of a variable that hardly varies is one more straight line.
+        if distinct[0] > 0 and distinct[-1] > 3 * distinct[0] and "log" not in variable.name:
+            variants.append(variant("log", 0.2, "log({})", replacing=free))
+        if free:
+            variants += splines((4, 0.35), (7, 0.0))
+        if len(distinct) > 4 and not any(each.name.startswith("spline") for each in variants):
+            variants.append(variant("cubic", 0.35, "I({}**2)", "I({}**3)", replacing=False))
+    return Candidate("shape", (variable,), tuple(variants)) if variants else None
+
+
+def _has_knots(x: Array, df: int) -> bool:
+    return bool((np.diff(np.quantile(x, np.linspace(0, 1, df + 1))) > 0).all())
+
+
+def _has_events_at_each_level(matrix: Array, events: Array) -> bool:
+    """For indicators; a measurement always has."""
+    counts = events @ matrix
+    return bool(min(counts.min(), events.sum() - counts.sum()) >= _FEWEST_EVENTS_A_LEVEL)
+
+
+def _drift(variable: Variable, model: Model, events: Array) -> Candidate | None:
+    sample = model.sample
+    timed = [sample.predictors.further[e.source] for e in sample.predictors.special.time_effects]
+    if variable.width > _MOST_DF / 3 + 2 and variable.is_categorical:
+        return None
+    if any(set(design.columns) & set(variable.columns) for design in timed):
+        return None
+    if variable.is_categorical and not _has_events_at_each_level(
+        variable.matrix(sample.table), events
+    ):
+        return None
+    family = family_of(model)
+
+    def changes(cut: float) -> dict[str, Change]:
+        return family.for_drift(model, Drifting(variable.expression, cut))
+
+    def columns(fitted: Model) -> Array:
+        return variable.matrix(fitted.sample.table)
+
+    def variant(name: str, share: float) -> Variant:
+        timing = "curve" if name in ("curve", "step") else "trend"
+        return Variant(name, share, lambda cut: changes(cut).get(name), columns, timing)
+
+    shares = {"scale": 0.5, "trend": 0.6, "curve": 0.4, "step": 0.0}
+    variants = tuple(variant(name, shares[name]) for name in changes(1.0))
+    return Candidate("time", (variable,), variants) if variants else None
+
+
+def _interaction(pair: tuple[Variable, Variable], sample: Sample) -> Candidate | None:
+    one, other = pair
+    design = sample.predictors.design
+    for term in design.terms:
+        read = {
+            c for b in term.blocks for name in b for c in design.factors[name].expression.columns
+        }
+        if read & set(one.columns) and read & set(other.columns):
+            return None
+    sizes = [variable.width if variable.is_categorical else 1 for variable in pair]
+    if sizes[0] * sizes[1] > _MOST_DF:
+        return None
+
+    def names(variable: Variable, partner: Variable) -> tuple[str, ...]:
+        # Against a factor, a curve gets one for each level, or the levels would be overcoded.
+        return variable.factors if partner.is_categorical else (variable.name,)
+
+    def columns(model: Model) -> Array:
+        a, b = (_standard(variable.matrix(model.sample.table)) for variable in pair)
+        return (a[:, :, None] * b[:, None, :]).reshape(len(a), -1)
+
+    terms = tuple((a, b) for a in names(one, other) for b in names(other, one))
+    change = Change(Edit(terms=terms, expressions=(one.expression, other.expression)))
+    return Candidate("interaction", pair, (Variant("product", 1.0, _fixed(change), columns),))
+
+
+def _strongest(variables: list[Variable], model: Model) -> list[Variable]:
+    """Too many pairs would take long, so only the variables most tied to the risk are paired."""
+    if len(variables) <= _MOST_PAIRED:
+        return variables
+    risk = _standard(model.own_risk_scores())
+    ties = [np.abs(risk @ _standard(v.matrix(model.sample.table))).max() for v in variables]
+    return [variables[j] for j in np.sort(np.argsort(ties)[-_MOST_PAIRED:])]
+
+
+def _other_families(model: Model, variables: list[Variable]) -> Iterator[Candidate]:
+    family = family_of(model)
+    laws = family.other_laws(model)
+    if laws:
+        variants = [Variant("law", 1.0, _fixed(change), df=df) for change, df in laws]
+        yield Candidate("distribution", (), tuple(variants), label="law")
+    if len(variables) < 3 or model.source.predictors.special or model.source.predictors.offsets:
+        return
+
+    def squared_risk(fitted: Model) -> Array:
+        return _standard(fitted.own_risk_scores())[:, None] ** 2
+
+    for function in family.by_curvature.values():
+        variant = Variant("link", 1.0, _fixed(Change(function=function, final=True)), squared_risk)
+        yield Candidate("distribution", (), (variant,), handicap=3.0, label="link")
+
+
+def _subjects(sample: Sample) -> Expression:
+    """The id column, or else the number of each row, written so that a formula can use it."""
+    table = sample.table
+    if sample.ids is not None and sample.ids.names[0] in table.names:
+        return column_expression(sample.ids.names[0])
+    return Expression.bind(f"np.arange({table.source_length})", table, {"np": np})
+
+
+def _heterogeneity(model: Model, variables: list[Variable]) -> Candidate | None:
+    sample = model.sample
+    if model.specification.robust or sample.response.upper is not None:
+        return None
+    has_names = sample.ids is None or sample.ids.names[0] in sample.table.names
+    # A frequency stands for subjects who would not share a frailty.
+    if not sample.recurrent and (len(variables) < 2 or sample.tally.weighted or not has_names):
+        return None
+    change = family_of(model).for_heterogeneity(model, _subjects(sample)) if has_names else None
+    if sample.recurrent:
+        change = change or Change(options={"robust": True})
+        return Candidate("heterogeneity", (), (Variant("counts", 1.0, _fixed(change)),))
+    if change is None:
+        return None
+    # Among survivors the frail are ever fewer, so that every effect fades together.
+    variant = Variant(
+        "fading", 1.0, _fixed(change), lambda m: m.own_risk_scores()[:, None], "curve"
+    )
+    return Candidate("heterogeneity", (), (variant,), handicap=3.0)
+
+
+def candidates_of(model: Model, variables: list[Variable]) -> list[Candidate]:
+    """Every fault that can be looked for in this fit, apart from wild rows."""
+    sample = model.sample
+    events = sample.weights * model.observed()
+    found = [_shape(variable, sample, events.sum()) for variable in variables]
+    if sample.response.upper is None:
+        found += [_drift(variable, model, events) for variable in variables]
+    found += [_interaction(pair, sample) for pair in combinations(_strongest(variables, model), 2)]
+    found += [*_other_families(model, variables), _heterogeneity(model, variables)]
+    return [candidate for candidate in found if candidate is not None]

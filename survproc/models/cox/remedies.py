@@ -1,0 +1,66 @@
+"""What mends a Cox model: ``tt`` for an effect that changes, and a frailty for heterogeneity."""
+
+from typing import ClassVar
+
+from survproc.data.expressions import Expression
+from survproc.data.learning import Role
+from survproc.data.reformulation import Edit
+from survproc.data.sample import Sample
+from survproc.data.source import Source
+from survproc.data.special_calls import SpecialCall, time_call
+from survproc.engine.newton import MAX_ITER
+from survproc.models.cox.extended import ExtendedCoxModel
+from survproc.models.cox.frailty_model import FrailtyModel
+from survproc.models.cox.model import CoxModel
+from survproc.models.cox.specification import CoxSpecification
+from survproc.results.contract import Model
+from survproc.results.remedies import Change, Drifting, Family, Options
+
+
+def cox_model_for(source: Source, firth: bool) -> type[CoxModel]:
+    special = source.predictors.special
+    if special.frailty:
+        return FrailtyModel
+    return ExtendedCoxModel if special or firth else CoxModel
+
+
+def time_calls(sample: Sample, variable: Drifting) -> dict[str, SpecialCall]:
+    """The ways to write the change with ``tt``. An event at time zero rules out log time."""
+    source = variable.expression.source
+    calls = {"step": time_call(source, cuts=variable.cut)}
+    if sample.response.stop[sample.response.event].min(initial=1.0) > 0:
+        return {"trend": time_call(source), "curve": time_call(source, df=3), **calls}
+    return {"trend": time_call(source, function="np.log1p"), **calls}
+
+
+class CoxFamily(Family):
+    function = "cox"
+    kinds = (CoxModel.kind, ExtendedCoxModel.kind, FrailtyModel.kind)
+    absorbs = "risk sets"
+    by_curvature: ClassVar = {-1: "aalen"}
+
+    def role(self, like: Model) -> Role:
+        return "covariates"
+
+    def fit(self, sample: Sample, like: Model, options: Options) -> Model:
+        is_given = getattr(like.specification, "is_given", False)
+        fresh = {"init": None, **({"max_iter": MAX_ITER} if is_given else {}), **options}
+        specification = self.specification(CoxSpecification, like, fresh)
+        return cox_model_for(sample, specification.firth).fit(sample, specification)
+
+    def stand_in(self, model: Model) -> Model:
+        is_given = getattr(model.specification, "is_given", False)
+        return self.fit(model.sample, model, {}) if is_given else model
+
+    def for_drift(self, model: Model, variable: Drifting) -> dict[str, Change]:
+        return {
+            name: Change(Edit(calls=(call,), expressions=(variable.expression,)))
+            for name, call in time_calls(model.sample, variable).items()
+        }
+
+    def for_heterogeneity(self, model: Model, groups: Expression) -> Change | None:
+        if isinstance(model, FrailtyModel) or getattr(model.specification, "firth", False):
+            return None
+        options = {"dist": "gamma", "variance": None, "sparse": True}
+        call = SpecialCall("frailty", f"frailty({groups.source})", (groups.source,), options)
+        return Change(Edit(calls=(call,), expressions=(groups,)))
