@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -45,27 +46,34 @@ def megabytes(field):
 
 
 def read_once(reader, path):
+    # A few rows first, so that no reader is timed while it imports its parts.
+    with open(path) as file, tempfile.TemporaryDirectory() as folder:
+        head = Path(folder) / "head.csv"
+        head.write_text("".join(islice(file, 500)))
+        READERS[reader](head)
     before = megabytes("VmRSS")
     began = time.perf_counter()
+    began_cpu = time.process_time()
     READERS[reader](path)
     seconds = time.perf_counter() - began
-    print(json.dumps([seconds, megabytes("VmHWM") - before]))
+    cpu_seconds = time.process_time() - began_cpu
+    print(json.dumps([seconds, cpu_seconds, megabytes("VmHWM") - before]))
 
 
 def measure(path, repeats):
-    """For each reader the median seconds and megabytes. They take turns, so drift hits both."""
+    """For each reader the least seconds, CPU seconds and megabytes. They take turns, against drift."""
     runs = {reader: [] for reader in READERS}
     for _ in range(repeats):
         for reader, found in runs.items():
             command = [sys.executable, __file__, "--once", reader, path]
             found.append(json.loads(subprocess.check_output(command)))
-    return {reader: np.median(found, axis=0) for reader, found in runs.items()}
+    return {reader: np.min(found, axis=0) for reader, found in runs.items()}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=9)
     parser.add_argument("--once", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.once:
@@ -75,22 +83,23 @@ def main():
         path = Path(folder) / "table.csv"
         for name, frame, style in files(options.rows):
             frame.to_csv(path, index=False, **style)
-            medians = measure(path, options.repeats)
-            seconds, peak = medians["survproc"]
-            their_seconds, their_peak = medians["pandas"]
+            least = measure(path, options.repeats)
+            seconds, cpu_seconds, peak = least["survproc"]
+            their_seconds, their_cpu_seconds, their_peak = least["pandas"]
             table.append(
                 [
                     f"{name}, {options.rows:,} × 12",
                     f"{seconds:.2f}",
                     f"{their_seconds:.2f}",
                     f"{seconds / their_seconds:.1f}×",
+                    f"{cpu_seconds / their_cpu_seconds:.1f}×",
                     f"{peak:.0f}",
                     f"{their_peak:.0f}",
                     f"{peak / their_peak:.1f}×",
                 ]
             )
             print(*table[-1], sep=" | ")
-    header = ("File", "Seconds", "pandas", "Ratio", "Peak MB", "pandas", "Ratio")
+    header = ("File", "Seconds", "pandas", "Ratio", "CPU ratio", "Peak MB", "pandas", "Ratio")
     update_table("performance.md", "reading", header, table)
 
 

@@ -3,7 +3,7 @@
 `formats` tells the kind of file from its first bytes. Delimited text then takes three steps:
 
 1. `layout` and `header` look at the head, for the separator and the row of names.
-2. pandas parses the rows, which reach it through `blocks` once they are known to be whole.
+2. pandas parses the rows: straight from the file if it is `tidy`, or else as `blocks` mends them.
 3. `columns` decides, from all of its cells, what each column that is not plainly numeric holds.
 """
 

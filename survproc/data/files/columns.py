@@ -27,17 +27,24 @@ _FLAGS = {"true": True, "false": False}
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 
 
+def _sample(cells: pd.Series, size: int) -> pd.Series:
+    """Evenly spaced cells. A slice with a step would first copy the whole of an Arrow column."""
+    array = cells.array
+    positions = range(0, len(cells), max(1, len(cells) // size))
+    return pd.Series([array[position] for position in positions], dtype=cells.dtype)
+
+
 class TextColumn:
     """A column as its distinct cells, and which of them each row holds."""
 
     def __init__(self, name: str, cells: pd.Series) -> None:
         self.name = name
-        if len(cells) > 1000 and cells.iloc[:: len(cells) // 1000].is_unique:
+        if len(cells) > 1000 and _sample(cells, 1000).is_unique:
             # Identifiers: there is nothing to gain by looking for repeats.
             self.codes = np.arange(len(cells))
             distinct = cells
         else:
-            self.codes, distinct = pd.factorize(cells.to_numpy())
+            self.codes, distinct = pd.factorize(cells)
         self.cells = pd.Series(distinct, dtype=str).str.strip()
         lowered = self.cells.str.lower()
         self.is_value = ~lowered.isin(MISSING_VALUE).to_numpy()
@@ -48,7 +55,7 @@ class TextColumn:
     @cached_property
     def may_be_values(self) -> bool:
         """A quick look, which spares a million identifiers the checks made cell by cell."""
-        sample = self.known.iloc[:: max(1, len(self.known) // 200)]
+        sample = _sample(self.known, 200)
         starts = sample.str.match(
             r"(?i)[^a-z]*(inf|[0-9])|[a-z.,$ ]{2,22}[-/ $][0-9]|[a-z]{3}[0-9]"
         )
@@ -66,6 +73,8 @@ class TextColumn:
         return self._take(values, np.where(self.is_value, np.cumsum(self.is_value) - 1, -1))
 
     def labels(self) -> pd.Series:
+        if len(self.cells) == len(self.codes) and self.is_label.all():
+            return self.cells
         labels = self._take(self.cells, np.where(self.is_label, np.arange(len(self.cells)), -1))
         return labels.where(labels.notna(), None) if labels.dtype == object else labels
 

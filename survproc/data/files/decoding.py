@@ -1,10 +1,12 @@
 """Bring text to UTF-8 with one kind of line end, a block of whole lines at a time."""
 
 import codecs
+import os
 import re
 import unicodedata
 from collections.abc import Generator
 from itertools import islice
+from pathlib import Path
 
 from survproc.data.files.packed import Content, all_bytes, first_bytes, opened
 from survproc.errors import DataError
@@ -20,6 +22,10 @@ _CODE_PAGES = {"cp1252": "Western", "cp1250": "Central European", "cp1251": "Cyr
 _NO_BREAK = re.compile("[\u00a0\u2007\u202f]")
 _WIDE_NUMBER = re.compile(r"(?<!\w)[－＋]?[０-９][０-９．]*+(?!\w)")
 _INVISIBLE = re.compile("[\ufeff\u200b]")
+_MAY_BE_RESPELT = re.compile(f"{_NO_BREAK.pattern}|{_INVISIBLE.pattern}|[０-９]")
+_ASCII = bytes(range(128))
+# DOS ends a file with Ctrl-Z, and some loggers fill it up with zeros.
+_FILLERS = b"\x1a\0"
 _NOT_TEXT = (
     "The file is not text, nor xlsx, Parquet, Feather, Stata, SPSS, SAS or RDS. Save it as one "
     "of those."
@@ -83,8 +89,7 @@ def _whole_lines(content: Content) -> Generator[bytes, None, None]:
             if len(rest) > MAX_ROW_BYTES and b"\0" in rest:
                 raise DataError(_NOT_TEXT)
             require_short(rest)
-    # DOS ends a file with Ctrl-Z, and some loggers fill it up with zeros.
-    if rest := rest.rstrip(b"\x1a\0"):
+    if rest := rest.rstrip(_FILLERS):
         yield rest + b"\n"
 
 
@@ -99,6 +104,18 @@ def in_one_spelling(text: str) -> str:
     return _INVISIBLE.sub("", _NO_BREAK.sub(" ", text))
 
 
+def _is_in_one_spelling(block: bytes) -> bool:
+    """Whether this is UTF-8 that `in_one_spelling` is sure to leave alone."""
+    if block.isascii():
+        return True
+    try:
+        text = block.decode()
+    except UnicodeDecodeError:
+        return False
+    beyond_ascii = block.translate(None, _ASCII).decode()
+    return unicodedata.is_normalized("NFC", text) and not _MAY_BE_RESPELT.search(beyond_ascii)
+
+
 def line_blocks(content: Content) -> Generator[bytes, None, None]:
     """Blocks of sound UTF-8 in composed form, each of which ends with a line."""
     for number, block in enumerate(_whole_lines(content)):
@@ -107,10 +124,23 @@ def line_blocks(content: Content) -> Generator[bytes, None, None]:
             raise DataError(f"Line {line} has a zero byte. {_NOT_TEXT}")
         if b"\r" in block:
             block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        if not block.isascii():
+        if not _is_in_one_spelling(block):
             try:
                 text = block.decode()
             except UnicodeDecodeError:
                 text = _decoded(block, "UTF-8", _first_line(content, number))
             block = in_one_spelling(text).encode()
         yield block
+
+
+def verbatim_blocks(path: Path) -> Generator[bytes | None, None, None]:
+    """`line_blocks`, with None for one that differs from the file by more than its \\r\\n."""
+    with path.open("rb") as stream:
+        stream.seek(-1, os.SEEK_END)
+        if stream.read() in _FILLERS:
+            yield None
+    for block in _whole_lines(path):
+        if b"\r" in block:
+            block = block.replace(b"\r\n", b"\n")
+        is_sound = b"\r" not in block and b"\0" not in block and _is_in_one_spelling(block)
+        yield block if is_sound else None

@@ -3,7 +3,8 @@
 import io
 import re
 import warnings
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,9 +20,11 @@ from survproc.data.files.numbers import (
     MISSING_VALUE,
     decimal_marks,
     is_missing,
+    is_number,
 )
 from survproc.data.files.options import Options
 from survproc.data.files.packed import Content
+from survproc.data.files.tidy import TidyCheck, tidy_lines
 
 _SPELLINGS = {spell(mark) for mark in MISSING_VALUE for spell in (str.lower, str.upper, str.title)}
 _MISSING_SPELLINGS = [*(_SPELLINGS - MAY_MEAN_ZERO), "NaN"]
@@ -35,26 +38,47 @@ def _exact_floats() -> dict[str, str]:
     return {} if parsed == [float(text) for text in hard] else {"float_precision": "round_trip"}
 
 
-def _parse(
-    rows: CheckedRows, numeric: list[int], text: list[int], mark: str
-) -> dict[int, pd.Series]:
-    with rows, warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-        frame = pd.read_csv(
-            rows,
-            sep=rows.separator,
-            decimal=mark,
+class _Parser:
+    """Gives pandas a tidy file by its path, which it parses much faster, and any other as a stream."""
+
+    def __init__(self, content: Content, layout: Layout, options: Options, mark: str) -> None:
+        self.content = content
+        self.layout = layout
+        self.options = options
+        self.mark = mark
+        self.check = TidyCheck(layout, options)
+        self.last_line = tidy_lines(content, self.check) if isinstance(content, Path) else 0
+        self.is_tidy = self.last_line > 0
+
+    def columns(
+        self, numeric: list[int], words: list[int], text: list[int]
+    ) -> dict[int, pd.Series]:
+        """``text`` comes as it is written. pandas finds the types of the others."""
+        wanted = numeric + words + text
+        parse = partial(
+            pd.read_csv,
+            decimal=self.mark,
             header=None,
-            names=range(rows.width),
-            usecols=numeric + text,
+            names=range(self.check.width),
+            usecols=wanted if len(wanted) < self.check.width else None,
             # Not as categories, which newer versions of pandas turn into numbers.
-            dtype=dict.fromkeys(text, object),
+            dtype=dict.fromkeys(text, object) or None,
             na_values=dict.fromkeys(numeric, _MISSING_SPELLINGS),
             keep_default_na=False,
-            skipinitialspace=rows.separator != " ",
+            skipinitialspace=self.layout.separator != " ",
             skip_blank_lines=False,
+            compression=None,
             **_exact_floats(),
         )
-    return dict(frame.items())
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            if self.is_tidy and isinstance(self.content, Path):
+                above = self.layout.header.first_line - 1
+                frame = parse(self.content.absolute(), sep=self.layout.separator, skiprows=above)
+            else:
+                with CheckedRows(self.content, self.layout, self.options, self.check) as rows:
+                    frame = parse(rows, sep=rows.separator)
+                self.last_line = rows.last_line
+        return dict(frame.items())
 
 
 def _is_exact(column: pd.Series) -> bool:
@@ -89,6 +113,11 @@ def _is_plain(cells: list[str], mark: str, rows: int) -> bool:
     return bool(cells) and (are_flags or all(map(number.fullmatch, cells)))
 
 
+def _has_words(cells: list[str]) -> bool:
+    """Whether pandas will leave a column that begins so as text, which is faster than being told to."""
+    return any(not is_number(cell) and cell.lower() not in ("true", "false") for cell in cells)
+
+
 def read_delimited(content: Content, options: Options) -> pd.DataFrame:
     content = in_utf8(content, options.encoding)
     layout = sniff(content, options)
@@ -100,8 +129,13 @@ def read_delimited(content: Content, options: Options) -> pd.DataFrame:
         for j, cells in enumerate(head)
         if _is_plain(cells, mark, len(layout.sample)) and header.name(j) not in options.text
     ]
-    rows = CheckedRows(content, layout, options)
-    parsed = _parse(rows, numeric, sorted(set(range(len(head))) - set(numeric)), mark)
+    others = [j for j in range(len(head)) if j not in numeric]
+    words = [j for j in others if _has_words(head[j])]
+    parser = _Parser(content, layout, options, mark)
+    parsed = parser.columns(numeric, words, [j for j in others if j not in words])
+    # pandas finds types a stretch at a time, and a stretch without words may have become numbers.
+    if mixed := [j for j in words if pd.api.types.infer_dtype(parsed[j]) != "string"]:
+        parsed |= parser.columns([], [], mixed)
 
     converter = Converter(options, Decimals(options.decimal, layout.separator))
     texts: dict[int, TextColumn] = {}
@@ -113,11 +147,11 @@ def read_delimited(content: Content, options: Options) -> pd.DataFrame:
 
     def read_again(columns: list[int]) -> None:
         if columns:
-            take_as_text(_parse(CheckedRows(content, layout, options), [], columns, mark))
+            take_as_text(parser.columns([], [], columns))
 
     numbers = {j: parsed.pop(j) for j in numeric}
     take_as_text(parsed)
-    read_again([j for j in numeric if rows.zero_padded[j] or not _is_exact(numbers[j])])
+    read_again([j for j in numeric if parser.check.zero_padded[j] or not _is_exact(numbers[j])])
 
     # pandas took ``mark`` for the decimal mark. That stands if the column or the file shows it.
     fractional = [j for j in numeric if j not in texts and numbers[j].dtype.kind == "f"]
@@ -127,7 +161,7 @@ def read_delimited(content: Content, options: Options) -> pd.DataFrame:
     if not converter.decimals.settles(mark):
         read_again([j for j in fractional if marks[j] != {mark} or options.decimal])
 
-    refuse_total(list(texts.values()), rows.last_line)
+    refuse_total(list(texts.values()), parser.last_line)
     columns = {}
     for j in range(len(head)):
         if j not in texts:
