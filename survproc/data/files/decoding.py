@@ -5,6 +5,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Generator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
@@ -62,11 +63,29 @@ def _decoded(content: bytes, encoding: str, first_line: int = 1) -> str:
         ) from None
 
 
+def _from_wide(content: bytes, encoding: str) -> bytes:
+    try:
+        return content.decode(encoding).encode()
+    except UnicodeDecodeError as error:
+        line = 1 + content[: error.start].decode(encoding, "replace").count("\n")
+        raise DataError(
+            f"The file is in {encoding.upper()}, but is cut short or damaged on line {line}. Copy "
+            "or export it again."
+        ) from None
+
+
 def in_utf8(content: Content, encoding: str | None) -> Content:
-    encoding = _marked_encoding(first_bytes(content)) or encoding
+    marked = _marked_encoding(first_bytes(content))
+    if marked and marked != "utf-8":
+        return _from_wide(all_bytes(content), marked)
     if encoding is None or encoding.lower() in ("utf-8", "utf8"):
         return content
-    return _decoded(all_bytes(content), encoding).encode()
+    content = all_bytes(content)
+    # The mark of UTF-8 outweighs the caller, unless what follows it is not UTF-8 after all.
+    if marked:
+        with suppress(UnicodeDecodeError):
+            return content.decode().encode()
+    return _decoded(content.removeprefix(codecs.BOM_UTF8), encoding).encode()
 
 
 def require_short(row: bytes | str) -> None:

@@ -171,9 +171,10 @@ class _Head:
             return self._above_labels(candidates)
         if not candidates:
             row = next(filter(self.is_data, self.rows), self.rows[0])
+            skip = f" If a title is above it, add header={row.line - 1} to names= to skip that."
             raise DataError(
                 f"Line {row.line} holds data where a header of column names should be: "
-                f"{listing(row.cells)}. {_SAY_WHERE}"
+                f"{listing(row.cells)}. {_SAY_WHERE}{'' if row is self.rows[0] else skip}"
             )
         broadest = max(map(self.breadth, candidates))
         chosen, *rivals = (row for row in candidates if self.breadth(row) == broadest)
@@ -222,8 +223,9 @@ class _Head:
             return True
         cells = [cell for cell in row.cells if not is_missing(cell)]
         units = [cell for cell in cells if is_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)]
-        # One bare unit beside gaps could be a row of data, but one in brackets could not.
-        is_clear = len(units) > 1 or (len(row.cells) > 1 and any(unit[0] in "([" for unit in units))
+        # One word beside gaps could be a row of data, but a sign or a word in brackets could not.
+        is_marked = any(not unit[0].isalpha() for unit in units)
+        is_clear = len(units) > 1 or (len(row.cells) > 1 and is_marked)
         if is_clear and len(units) == len(cells) and not self.values(row):
             return any(not is_missing(_cell(row, j)) for j in self.typed)
         return False
@@ -264,11 +266,19 @@ def _commented_header(rows: list[Row], head: _Head) -> Row | None:
 def find_header(rows: list[Row], options: Options) -> Header:
     """``rows`` are the first that are not empty."""
     plain = [row for row in rows if not row.is_comment or options.comments is False]
+    if not plain and options.header:
+        raise DataError(
+            f"The file is empty from line {options.header} on. Check header= (--header)."
+        )
     if not plain:
         raise DataError("The file is empty.")
-    if options.names is not None:
-        return _checked(Header(options.names, (options.header or 0) + 1))
     head = _Head(plain)
+    if options.names is not None:
+        line = options.header or 0
+        below = next((row for row in plain if row.line > line), None)
+        if line and below and head.is_units(below):
+            line = _last_line(below)
+        return _checked(Header(options.names, line + 1))
     if options.header is None:
         row = _commented_header(rows, head) or head.choose()
     elif given := [row for row in rows if row.line == options.header]:

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 from survproc.data.files.decoding import MAX_ROW_BYTES, line_blocks
@@ -38,7 +38,7 @@ def _head(content: Content, lines: int) -> tuple[str, bool]:
     return head.decode(), True
 
 
-def _merit(lines: list[str], separator: str) -> int:
+def _merit(lines: list[str], separator: str, names: list[str] | None) -> int:
     """How many lines the separator cuts into equally many cells."""
     widths = [len(line.split(None if separator == " " else separator)) for line in lines]
     counts = Counter(width for width in reversed(widths) if width > 1)
@@ -47,6 +47,8 @@ def _merit(lines: list[str], separator: str) -> int:
     width, count = counts.most_common(1)[0]
     if 2 * widths[widths.index(width) :].count(1) > len(widths) - widths.index(width):
         return 0
+    if names and len(names) == width:
+        return count
     # A lone column of 1,5 or of 13 Jan 2019 also splits.
     cut = (line for line, cells in zip(lines, widths, strict=True) if cells == width)
     return 0 if all(is_value(line.strip()) for line in cut) else count
@@ -63,9 +65,9 @@ def _separators(text: str, options: Options) -> list[str]:
     if options.quotes is not False:
         text = re.sub(r'(?<![^\s,;|])"(?:[^"]|"")*+"(?![^\s,;|])', '"x"', text)
     lines = [line for line in text.split("\n") if line.strip()][:HEAD_ROWS]
-    merits = {separator: _merit(lines, separator) for separator in _SEPARATORS}
+    merits = {separator: _merit(lines, separator, options.names) for separator in _SEPARATORS}
     best = max(merits, key=merits.__getitem__)
-    if not _merit(lines, " "):
+    if not _merit(lines, " ", options.names):
         return [best if merits[best] else UNIT_SEPARATOR]
     if not merits[best]:
         return [" ", UNIT_SEPARATOR]
@@ -101,6 +103,8 @@ def sniff(content: Content, options: Options) -> Layout:
     if declared := re.match(r'"?sep=(.)"?[^\S\n]*(?=\n)', text):
         separator = separator or declared[1]
         text = text[declared.end() :]
+        if options.names and not options.header:
+            options = replace(options, header=1)
     if separator:
         return _layout(text, is_whole, separator, options)
     errors = []

@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     from rdata.parser import RData, RObject
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 7 * 86400}
+_OTHER_ENCODING = (
+    "The text in the file is in an unknown encoding. Name it with encoding= (--encoding), such as "
+    "cp1252, cp1250 or cp1251."
+)
 
 
 def read_rds(content: bytes, options: Options) -> pd.DataFrame:
@@ -28,11 +32,15 @@ def read_rds(content: bytes, options: Options) -> pd.DataFrame:
             variables = list(_Frame(parsed, options.encoding).variables())
     except DataError:
         raise
+    except UnicodeDecodeError:
+        raise DataError(_OTHER_ENCODING) from None
     # A damaged file fails in whichever way the part that is damaged does.
     except Exception as error:
         raise DataError(f"The file is not a sound RDS file ({error!r}).") from None
     if len({variable.name for variable in variables}) < len(variables):
-        raise DataError("The data frame has a name more than once. Mend it in R with make.unique.")
+        raise DataError(
+            "The data frame has a name more than once. In R: names(x) <- make.unique(names(x))."
+        )
     return labelled_frame(variables, options.value_labels)
 
 
@@ -62,7 +70,7 @@ class _Vector:
             return np.array([])
         values = reader("rdata", "RDS").conversion.convert(bare, default_encoding=self.encoding)
         if values.dtype.kind == "S" or any(isinstance(value, bytes) for value in values[:1]):
-            raise DataError("The text in the file is not UTF-8. Name its encoding with encoding=.")
+            raise DataError(_OTHER_ENCODING)
         return values
 
     def get(self, name: str) -> list:

@@ -81,7 +81,8 @@ class Splitter:
 
     def _never_closes(self) -> DataError:
         return DataError(
-            f"A quotation mark opens a cell on line {self.line} and never closes it. {_PLAIN_QUOTES}"
+            f"A quotation mark opens a cell on line {self.line} and never closes it. Close or "
+            f"remove it. {_PLAIN_QUOTES}"
         )
 
     def _unquoted(self, line: str) -> list[str]:

@@ -35,6 +35,7 @@ from survproc.data.files import decoding
         ("Bench test, 2020\nx,y\n5,1\n", "x y", 1),
         ("t,load\nh,kN\n5,1\n", "t load", 1),
         ("g,t,e\n,[h],-\na,5,1\n", "g t e", 1),
+        ("g,t,cost\n,,$\na,5,1\n", "g t cost", 1),
         ("g,t,e\n,-,-\na,5,1\n", "g t e", 1),
         ("id,25%,5 mg,2020-01-02,inf\na,1,2,3,4\n", "id 25% 5 mg 2020-01-02 inf", 1),
         ("x y\n1 a,b\n2 c,d\n", "x y", 2),
