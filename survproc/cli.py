@@ -169,6 +169,9 @@ def _document(result: Any) -> dict[str, Any]:
         if hasattr(result, name):
             document[name] = getattr(result, name)
     document["table"] = _records(result.table if hasattr(result, "table") else result.to_frame())
+    document["summary"] = [_records(table) for table in summary.tables]
+    if hasattr(result, "faults"):
+        document["faults"] = _records(result.faults)
     if isinstance(result, sp.AalenFit):
         document["cumulative"] = _records(result.cumulative.to_frame())
     return document

@@ -215,9 +215,12 @@ class CoxEstimator(_Estimator):
 
     _model = cox
 
-    def __init__(self, formula: str | None = None, *, ties: str = "efron") -> None:
+    def __init__(
+        self, formula: str | None = None, *, ties: str = "efron", firth: bool = False
+    ) -> None:
         self.formula = formula
         self.ties = ties
+        self.firth = firth
         self._remember(formula)
 
 

@@ -192,6 +192,12 @@ class _Binder(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if re.fullmatch(r"1 ?\| ?\S+", self.source):
+            group = self.source.partition("|")[2].strip()
+            raise DataError(
+                f"({self.source}) is not understood. For a random effect write frailty({group}) in "
+                f'sp.cox, or for a robust variance pass cluster="{group}".'
+            )
         if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
             raise DataError(
                 f"In {self.source}, ^ is Python's exclusive or. Write a power as I(x**2)."

@@ -28,6 +28,7 @@ from survproc.data.missing import learned_from, sees_missing
 from survproc.data.probing import depends_on_other_rows, following_labels, shown_rows
 from survproc.data.row_flow import RowFlow
 from survproc.data.scores import counting_conditions
+from survproc.data.spelling import refuse_labels_against_numbers
 from survproc.data.splines import ns, ns_knots, rcs, rcs_knots
 from survproc.data.tables import Table
 from survproc.errors import DataError
@@ -319,7 +320,9 @@ def frozen(expression: Expression, table: Table, *, counting: bool = False) -> E
     expression = following_labels(expression, table)
     if counting:
         expression = counting_conditions(expression, table)
-    freezer = _Freezer(with_types(expression, table), table)
+    expression = with_types(expression, table)
+    refuse_labels_against_numbers(expression, table)
+    freezer = _Freezer(expression, table)
     expression = freezer.run()
     if freezer.frozen and freezer.used_transform:
         # In center(x) > center(x).median(), both must be centred alike.

@@ -91,9 +91,14 @@ def scale_formula(sample: Sample) -> str | None:
 
 def _kept_response(response: Response, kept: Array) -> Response:
     rows = np.flatnonzero(kept)
-    parts = {name: getattr(response, name) for name in ("start", "stop", "event", "upper")}
-    taken = {name: None if values is None else values[rows] for name, values in parts.items()}
-    return replace(response, **taken, grid=response.grid and response.grid.take(rows))
+    return replace(
+        response,
+        start=None if response.start is None else response.start[rows],
+        stop=response.stop[rows],
+        event=response.event[rows],
+        upper=None if response.upper is None else response.upper[rows],
+        grid=response.grid and response.grid.take(rows),
+    )
 
 
 def _without_rows(sample: Sample, dropped: Array) -> Sample:

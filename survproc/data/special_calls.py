@@ -19,7 +19,7 @@ from survproc.data.special_terms import FRAILTY_LAWS, TIME
 from survproc.data.splines import pspline_basis
 from survproc.data.tables import Table
 from survproc.data.values import number_list, one_number
-from survproc.errors import DataError, check_choice, check_count
+from survproc.errors import DataError, check_choice, check_count, warn
 
 # The options of each, after its variable. Only the first may be given without its name.
 _OPTIONS = {
@@ -116,6 +116,21 @@ def separate(
     return replace(side, terms=tuple(terms)), tuple(calls)
 
 
+def _check_variable(source: str, variable: str, caller: Mapping[str, Any]) -> None:
+    if _special_name(variable, caller):
+        raise DataError(
+            f"In {source}, these terms cannot be nested. Write each with its own variable, as in "
+            "pspline(x) + tt(x)."
+        )
+    if re.fullmatch(r"[^\W\d]\w*( \+ [^\W\d]\w*)+", variable):
+        name = source.partition("(")[0]
+        meant = "ridge(a, b)" if name == "ridge" else f"{name}(a) + {name}(b)"
+        warn(
+            f"In {source}, + adds the columns up. For each on its own write {meant}, or if you mean "
+            f"the sum, I({variable})."
+        )
+
+
 def _read_call(
     name: str, source: str, table: Table, caller: Mapping[str, Any], time_unit: str
 ) -> SpecialCall:
@@ -133,6 +148,8 @@ def _read_call(
             f"{source} is not understood. After its variable, {name}() takes "
             f"{', '.join(f'{option}=' for option in known if option != 'distribution')}."
         )
+    for argument in node.args[:count]:
+        _check_variable(source, text(argument), caller)
     given |= dict(zip(known, extra, strict=False))
     function = given.pop("function", None)
     options = {

@@ -9,8 +9,9 @@ from dataclasses import replace
 import pandas as pd
 
 from survproc.data.expressions import Expression
+from survproc.data.functions import column_placeholder
 from survproc.data.tables import Table, listing
-from survproc.errors import warn
+from survproc.errors import DataError, warn
 
 _MOST_LABELS = 5000
 _MOST_REMEMBERED = 20
@@ -105,3 +106,32 @@ def warn_of_near_misses(expressions: Sequence[Expression], table: Table) -> None
             notes[name] = note
     for note in notes.values():
         warn(note)
+
+
+def _numbers_only(node: ast.expr) -> bool:
+    items = node.elts if isinstance(node, ast.List | ast.Tuple | ast.Set) else [node]
+    return bool(items) and all(
+        isinstance(item, ast.Constant) and isinstance(item.value, int | float) for item in items
+    )
+
+
+def refuse_labels_against_numbers(expression: Expression, table: Table) -> None:
+    """``status == 1`` would be false in every row of a column of "Alive" and "Dead"."""
+    texts = {
+        column_placeholder(i): expression.columns[i]
+        for i, kind in enumerate(expression.types or ())
+        if kind.family == "text"
+    }
+    for node in ast.walk(ast.parse(expression.code)) if texts else ():
+        match node:
+            case (
+                ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq()], [value])
+                | ast.Compare(value, [ast.Eq() | ast.NotEq()], [ast.Name(name)])
+                | ast.Call(ast.Attribute(ast.Name(name), "isin" | "eq" | "ne"), [value])
+            ) if name in texts and _numbers_only(value):
+                labels = table.column(texts[name]).dropna().unique()
+                if len(labels):
+                    raise DataError(
+                        f"In {expression.source}, {texts[name]} holds the labels {listing(labels)}, and "
+                        f"no label equals {ast.unparse(value)}. Compare it with a label, in quotes."
+                    )

@@ -29,9 +29,8 @@ class Account(NamedTuple):
 
 
 def number(value: float, digits: int = 2) -> str:
-    """Few digits, but enough to show how far a ratio is from one."""
-    if 0.9 < abs(value) < 10:
-        return f"{value:.{3 if abs(value - 1) < 0.02 else 2}f}"
+    if 0.1 <= abs(value) < 10:
+        return f"{value:.2f}"
     return f"{float(f'{value:.{digits}g}'):g}"
 
 
@@ -85,7 +84,8 @@ class _Column(NamedTuple):
         """Over all but the outer hundredths, so that a few far values do not flatten the picture."""
         if self.values.nunique() <= 12:
             return np.array(self.levels, dtype=float)
-        return np.linspace(*np.quantile(self.values, [0.01, 0.99]), _POINTS)
+        low, high = np.quantile(self.values, [0.01, 0.99])
+        return np.linspace(low, high, _POINTS)
 
     def comparisons(self) -> tuple[list[Any], list[str]]:
         """A reference value and those that are set against it, with words for each."""
@@ -258,7 +258,7 @@ def _short(value: Any) -> Any:
     return float(f"{value:.6g}") if isinstance(value, float) else value
 
 
-def _by_risk(comparison: Comparison, heading: str) -> Panel:
+def by_risk(comparison: Comparison, heading: str) -> Panel:
     """Survival of a subject at low risk and of one at high risk, under both models."""
     table = comparison.subjects(np.array([0.1, 0.9]))
     times = np.linspace(max(comparison.origin, 0.0), comparison.event_time(0.98)[0], 2 * _POINTS)
@@ -277,7 +277,7 @@ def _rows(comparison: Comparison, candidate: Candidate, table: Table) -> Account
     advice = "Check them against their source; mend() keeps them."
     if not candidate.variables:
         sentence = f"In {place}, the subjects lived far longer than the model allows. {advice}"
-        return Account(sentence, _by_risk(comparison, "With and without the wild rows"))
+        return Account(sentence, by_risk(comparison, "With and without the wild rows"))
     column = _Column.of(candidate.variables[0], comparison)
     wild = table.keep(candidate.rows).column(column.name)
     sentence = (
@@ -312,7 +312,7 @@ def _whole_model(comparison: Comparison, candidate: Candidate) -> Account:
         )
     else:
         sentence = f"There is {short_name(candidate)}."
-    return Account(sentence, _by_risk(comparison, name))
+    return Account(sentence, by_risk(comparison, name))
 
 
 def account_of(candidate: Candidate, comparison: Comparison, table: Table) -> Account:

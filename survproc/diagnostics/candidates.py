@@ -156,6 +156,16 @@ def _has_events_at_each_level(matrix: Array, events: Array) -> bool:
     return bool(min(counts.min(), events.sum() - counts.sum()) >= _FEWEST_EVENTS_A_LEVEL)
 
 
+def _middle_time(sample: Sample) -> float:
+    """The median event time, in two digits if that moves it past few events."""
+    times = sample.response.stop[sample.response.event]
+    weights = sample.weights[sample.response.event]
+    median = float(np.quantile(times, 0.5, weights=weights, method="inverted_cdf"))
+    short = float(f"{median:.2g}")
+    moved = weights @ ((times <= short) != (times <= median)) / weights.sum()
+    return (short if moved < 0.05 else float(f"{median:.6g}")) or 1.0
+
+
 def _drift(variable: Variable, model: Model, events: Array) -> Candidate | None:
     sample = model.sample
     timed = [sample.predictors.further[e.source] for e in sample.predictors.special.time_effects]
@@ -176,11 +186,17 @@ def _drift(variable: Variable, model: Model, events: Array) -> Candidate | None:
         return variable.matrix(fitted.sample.table)
 
     def variant(name: str, share: float) -> Variant:
+        if name == "halves":
+            middle = _middle_time(sample)
+            return Variant(name, share, lambda _: changes(middle).get("step"), columns, name)
         timing = "curve" if name in ("curve", "step") else "trend"
         return Variant(name, share, lambda cut: changes(cut).get(name), columns, timing)
 
-    shares = {"scale": 0.5, "trend": 0.6, "curve": 0.4, "step": 0.0}
-    variants = tuple(variant(name, shares[name]) for name in changes(1.0))
+    # A step where the data suggest it can mend, but only one at the median event time is a test.
+    shares = {"scale": 0.4, "trend": 0.4, "halves": 0.35, "curve": 0.25, "step": 0.0}
+    names = list(changes(1.0))
+    names += ["halves"] * ("step" in names)
+    variants = tuple(variant(name, shares[name]) for name in names)
     return Candidate("time", (variable,), variants) if variants else None
 
 

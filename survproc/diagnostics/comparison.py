@@ -88,8 +88,8 @@ class Comparison:
 
     @property
     def ratio_name(self) -> str | None:
-        """What both models call exp(effect), if they agree and it holds at all times."""
-        names = {self.before.effect_name, self.after.effect_name}
+        """What both models call exp(effect), if they agree."""
+        names = {self.before.ratio_name, self.after.ratio_name}
         return names.pop() if len(names) == 1 else None
 
     def shift(self, columns: tuple[str, ...]) -> Shift | None:

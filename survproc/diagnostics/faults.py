@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from survproc.diagnostics.accounts import account_of, number, short_name, title
+from survproc.diagnostics.accounts import account_of, by_risk, number, short_name, title
 from survproc.diagnostics.battery import CheckLine
 from survproc.diagnostics.calls import remedy_text
 from survproc.diagnostics.comparison import Comparison, Impact, Shift
@@ -16,6 +16,7 @@ from survproc.diagnostics.search import Accepted, Search, plan_of
 from survproc.plotting.shapes import Panel
 from survproc.results.charts import panel_state, read_panel
 from survproc.results.contract import Model
+from survproc.results.hypothesis import chi_squared_pvalue
 from survproc.results.summary import format_pvalue
 from survproc.storage.state import Fields, State
 
@@ -101,6 +102,24 @@ def mended_faults(
             Fault(candidate.kind, columns, pvalue, impact, remedy, " ".join(parts), panel)
         )
     return faults
+
+
+def given_fault(model: Model, estimated: Model, share: float, alpha: float) -> Fault | None:
+    """Coefficients that were given, if those estimated from the same formula fit better."""
+    if model.estimates.llf is None or model.df > 0 or estimated.df == 0:
+        return None
+    gain = cast(float, estimated.estimates.llf) - model.estimates.llf
+    pvalue = float(chi_squared_pvalue(2 * gain, estimated.df)) / share
+    if pvalue > alpha:
+        return None
+    comparison = Comparison(model, estimated)
+    remedy = model.source.formula
+    finding = (
+        f"The given coefficients do not fit these data. {_how_much(comparison.impact, None, 'other')} "
+        f"Adjusted p = {format_pvalue(pvalue)}. Remedy: estimate them, with {remedy}"
+    )
+    panel = by_risk(comparison, "Given and estimated coefficients")
+    return Fault("other", (), pvalue, comparison.impact.mean, remedy, finding, panel)
 
 
 def _largest_gap(model: Model, column: str | None) -> float:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from survproc.diagnostics.battery import CheckLine, applicable_checks
 from survproc.diagnostics.diagnosis import Diagnosis, worst_first
-from survproc.diagnostics.faults import Fault, mended_faults, unmended_fault
+from survproc.diagnostics.faults import Fault, given_fault, mended_faults, unmended_fault
 from survproc.diagnostics.inputs import Options
 from survproc.diagnostics.search import Accepted, Search, plan_of
 from survproc.engine.multipliers import Seed, generator, tracked
@@ -146,7 +146,12 @@ def diagnose(
         accepted = search.run() if has_candidates else []
         faults = mended_faults(model, search, accepted, _REMEDY_SHARE)
         faults.sort(key=lambda fault: -fault.impact)
-        faults += _left_over(lines, search, accepted, options, alpha)
+        wrong = given_fault(model, search.model, _NET_SHARE, alpha)
+        faults = (
+            [wrong, *faults]
+            if wrong
+            else faults + _left_over(lines, search, accepted, options, alpha)
+        )
     return Diagnosis(
         alpha=alpha,
         _formula=model.source.formula,
@@ -156,5 +161,7 @@ def diagnose(
         # The least simulated p-value is 1 / (draws + 1), and Holm multiplies it by the number of tests.
         _too_few_draws=len(lines) / (draws + 1) > alpha,
         _faults=tuple(faults),
-        _mended=_mended(fit, model, search, accepted),
+        _mended=present(search.model)
+        if wrong and not accepted
+        else _mended(fit, model, search, accepted),
     )

@@ -19,7 +19,7 @@ from survproc.results.contract import Model
 
 _BLOCK_CELLS = 1 << 22
 # The shares of the events at which the periods end. The first is short, as log time moves fast there.
-_PERIOD_ENDS = np.array([0.04, 0.12, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95])
+_PERIOD_ENDS = np.array([0.04, 0.12, 0.25, 0.38, 0.5, 0.65, 0.8, 0.93])
 
 
 class Evidence(NamedTuple):
@@ -153,10 +153,13 @@ class Periods:
     times: Array
 
     def contrasts(self, shape: str, columns: Sequence[int], width: int) -> Array:
-        """Σ g dW for these of ``width`` columns, where g is a "trend" or else any smooth curve."""
+        """Σ g dW for these of ``width`` columns, where g is a "trend", "halves" or a "curve"."""
         log_time = np.log(np.maximum(self.times, self.times[self.times > 0].min(initial=1.0) / 2))
         centred = self.middles - 0.5
-        g = np.column_stack([log_time] if shape == "trend" else [centred, centred**2, centred**3])
+        powers = [centred, centred**2, centred**3]
+        g = np.column_stack(
+            {"trend": [log_time], "halves": [1.0 * (centred > 0)], "curve": powers}[shape]
+        )
         g = g - np.diff(self.share[self.ends], prepend=0.0) @ g
         # Σ g ΔW = Σ (g less the next g) W
         return np.kron(-np.diff(g, axis=0, append=0.0), np.eye(width)[:, columns])

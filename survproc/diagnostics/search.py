@@ -259,7 +259,9 @@ class Search:
                 isinstance(after, MaximumLikelihood) and not self.model.specification.robust
             )
             if by_likelihood or variant.columns is None:
-                tried.append((_PRICE_OF_A_DF * _df(after) - 2 * _loglik(after), change))
+                # The place of a step is one more thing that was fitted.
+                df = _df(after) + {"step": 1.5, "halves": 0.8}.get(variant.name, 0)
+                tried.append((_PRICE_OF_A_DF * df - 2 * _loglik(after), change))
                 if self._is_small or variant.columns is None:
                     continue
             trace = self._trace(candidate, (*plan, change))

@@ -232,6 +232,9 @@ def _moving_a_column(sample: Sample, name: str, values: Any) -> tuple[NewRows, l
 def effect_over_time(model: Model, name: str, values: Any) -> EffectOverTime:
     """See `CoxFit.effect_over_time`."""
     designs = _designs(model)
+    spelt = {"".join(n.split()): n for d in designs.values() for n in d.factors}
+    spelt |= {"".join(source.split()): source for source in model.source.predictors.further}
+    name = spelt.get("".join(str(name).split()), name)
     if name in model.source.predictors.further:
         name = designs[name].terms[0].name
     columns = [column for design in designs.values() for column in design.columns]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from survproc.data.expressions import Expression
 from survproc.data.paths import Paths, read_paths
+from survproc.data.predictors import columns_of
 from survproc.data.sample import Sample
 from survproc.data.source import Source
 from survproc.data.tables import ColumnLike, TableLike
@@ -37,7 +38,7 @@ def from_fit(
     dropped. The fit's own subjects keep their entry times and, unless their events recur, their
     last covariates for as long as they live. A Cox or additive fit knows nothing past its last
     time, so longer lives are censored there. Lives are positive even under a normal law. Each
-    group of a ``frailty()`` gets a new one.
+    group of a ``frailty()`` gets a new one. For repeated events, pass ``recurrent=True``.
 
     Examples
     --------
@@ -62,7 +63,8 @@ def from_fit(
     rng = generator(rng)
     hazard = next(intensities(model, paths, rng))
     paths = replace(paths, stop=np.minimum(paths.stop, model.horizon(paths)))
-    covariates, outcome = simulated_rows(hazard, paths, id, censoring, recurrent, rng)
+    read = columns_of(source.predictors.fitted_expressions)
+    covariates, outcome = simulated_rows(hazard, paths, id, censoring, recurrent, rng, read)
     return _in_own_columns(source, covariates, outcome)
 
 

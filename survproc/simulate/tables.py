@@ -1,10 +1,12 @@
 """Lay simulated episodes out as a table: covariates, then outcomes."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
 from survproc.data.paths import Paths
-from survproc.data.tables import ColumnLike
+from survproc.data.tables import ColumnLike, unused_name
 from survproc.engine.arrays import Array
 from survproc.engine.multipliers import Seed
 from survproc.errors import DataError
@@ -27,6 +29,7 @@ def simulated_rows(
     censoring: Censoring | None,
     recurrent: bool,
     rng: Seed,
+    protected: Collection[str] = (),
 ) -> tuple[pd.DataFrame, dict[str, Array]]:
     """The covariates of each simulated row, and its outcome by column."""
     if not isinstance(censoring, Censoring | None):
@@ -51,6 +54,8 @@ def simulated_rows(
         return covariates, {"time": episodes.stop, "event": event}
     if not isinstance(id, str):
         subject = paths.curve[episodes.row]
-        covariates["id"] = subject if id is None else np.asarray(paths.labels)[subject]
+        # A column called id that the formula reads, as in frailty(id), must keep its values.
+        name = unused_name("id", protected)
+        covariates[name] = subject if id is None else np.asarray(paths.labels)[subject]
     outcome = {"start": episodes.start, "stop": episodes.stop, "event": event}
     return covariates.reset_index(drop=True), outcome

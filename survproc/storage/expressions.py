@@ -81,12 +81,16 @@ def _find_outside(name: str, outside: Outside, trust: Trust) -> object:
 
 
 def _resolved(name: str, value: object, trust: Trust) -> object:
+    def item(each: object) -> object:
+        # A function in a list is looked for under its own name, and not that of the list.
+        return _resolved((each.name or name) if isinstance(each, Outside) else name, each, trust)
+
     if isinstance(value, Outside):
         return _find_outside(name, value, trust)
     if isinstance(value, list | tuple):
-        return type(value)(_resolved(name, each, trust) for each in value)
+        return type(value)(map(item, value))
     if isinstance(value, dict):
-        return {key: _resolved(name, each, trust) for key, each in value.items()}
+        return {key: item(each) for key, each in value.items()}
     return value
 
 

@@ -200,3 +200,14 @@ def test_a_comparison_warns_of_a_label_that_the_fit_never_met(term, tmp_path):
         assert each.predict({"who": ["M", "F"]}).tolist() == [fit.params.iloc[0], 0]
         with pytest.warns(sp.ConvergenceWarning, match="who has 'Male', which the fitted data did"):
             each.predict({"who": ["Male", "F"]})
+
+
+@pytest.mark.parametrize("event", ["state == 1", "1 != state", "state.isin([1, 2])"])
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_labels_are_never_compared_with_their_codes(event, dtype):
+    data = pd.DataFrame({"time": [1, 2, 3], "state": ["Dead", "Alive", "Dead"]}).astype(
+        {"state": dtype}
+    )
+    with pytest.raises(sp.DataError, match="state holds the labels 'Dead', 'Alive'"):
+        sp.kaplan_meier(f"Surv(time, {event})", data)
+    assert sp.kaplan_meier('Surv(time, state == "Dead")', data).at(3)["estimate"].item() == 0

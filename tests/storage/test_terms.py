@@ -142,3 +142,14 @@ def test_a_time_zone_may_be_a_name_but_no_path(path):
         with pytest.raises(sp.DataError, match=r"safe set: pd\.Timestamp") as refusal:
             sp.load(path)
         assert refusal.type is sp.DataError
+
+
+def test_a_function_in_a_list_is_found_under_its_own_name(tmp_path):
+    def doubled(x):
+        return 2 * x
+
+    functions = [doubled]  # noqa: F841
+    fit = sp.cox("Surv(time, status) ~ functions[0](age)", sp.datasets.load("lung"))
+    fit.save(tmp_path / "fit")
+    again = sp.load(tmp_path / "fit", trusted=True)
+    assert again.predict({"age": [60]}).item() == fit.predict({"age": [60]}).item()

@@ -25,6 +25,7 @@ from survproc.models.cox.extended_estimation import (
     Solved,
     extended_likelihood,
     firth_solution,
+    penalty_notes,
 )
 from survproc.models.cox.firth import FirthTests, firth_derivatives
 from survproc.models.cox.likelihood import PartialLikelihood
@@ -45,6 +46,7 @@ from survproc.results.capabilities import Drift, DriftColumn, DriftEstimates
 from survproc.results.contract import Model, model_record
 from survproc.results.estimates import Estimates, mean_weight
 from survproc.results.intensity import RowHazard
+from survproc.results.notes import report
 from survproc.results.predicted import Layout
 from survproc.storage.state import Fields, State
 
@@ -105,10 +107,12 @@ class ExtendedCoxModel(CoxModel):
         )
         degrees = problem.penalties.degrees(solved, strengths) if is_penalised else _NONE
         df = float(degrees.sum() + solved.further_df) if is_penalised else None
+        df = 0 if problem.specification.is_given else df
+        notes = estimates.notes + report(*penalty_notes(source, problem.specification, estimates))
         return cls(
             source=source,
             specification=problem.specification,
-            estimates=replace(estimates, llf=solved.loglik, effective_df=df),
+            estimates=replace(estimates, llf=solved.loglik, effective_df=df, notes=notes),
             unsettled=solved.maximum.moving,
             known_rows=FittedRows(problem.cox, scaling),
             strengths=strengths,

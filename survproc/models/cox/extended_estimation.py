@@ -30,6 +30,8 @@ from survproc.models.cox.time_factors import (
     coefficient_terms,
 )
 from survproc.models.cox.varying import VaryingLikelihood
+from survproc.results.estimates import Estimates, mean_weight
+from survproc.results.notes import marked_names
 
 
 def extended_likelihood(sample: Sample, ties: str) -> tuple[PartialLikelihood, Scaling]:
@@ -171,3 +173,24 @@ def firth_solution(problem: Problem) -> Solved:
         max_iter=problem.specification.max_iter,
     )
     return Solved(maximum, model(maximum.params).loglik, maximum.information)
+
+
+def penalty_notes(
+    sample: Sample, specification: CoxSpecification, estimates: Estimates
+) -> list[str]:
+    """Where weights or a sandwich do not go well with a penalty."""
+    notes = []
+    mean = mean_weight(sample)
+    has_prior = specification.firth or sample.predictors.special.frailty
+    if has_prior and not sample.whole_weights and not 2 / 3 < mean < 1.5:
+        notes.append(
+            f"The weights have the mean {mean:.3g}, and count against the penalty as that many rows "
+            "each would. Divide sampling weights by their mean."
+        )
+    collapsed = np.diag(estimates.cov) < 0.25 * mean * np.diag(estimates.inverse_information)
+    if specification.firth and specification.robust and collapsed.any():
+        notes.append(
+            f"{marked_names(estimates.names, collapsed)}: the sandwich is far below the model's own "
+            "variance, as happens under separation, so the interval is too narrow. Pass robust=False."
+        )
+    return notes

@@ -1,5 +1,7 @@
 """A fitted Cox model with ``tt``, a penalty or Firth's correction, as users see it."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
@@ -20,6 +22,10 @@ from survproc.results.hypothesis import (
 )
 from survproc.results.likelihood_fit import LikelihoodRegression
 from survproc.results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @result
@@ -88,7 +94,7 @@ class ExtendedCoxFit(CoxFit, presents=ExtendedCoxModel):
         """Tests that all coefficients are zero; under a penalty, on the effective df."""
         model = self._model
         estimates = self._estimates
-        if not model.specification.firth and estimates.effective_df is None:
+        if not model.specification.firth and not estimates.effective_df:
             return super().global_tests()
         ratio = 2 * (self.llf - self.llnull)
         ratio = model.firth_tests.overall if model.specification.firth else ratio
@@ -174,12 +180,28 @@ class ExtendedCoxFit(CoxFit, presents=ExtendedCoxModel):
         pvalue = chi_squared_pvalue(table["statistic"], np.maximum(table["df"].to_numpy(), 0.5))
         return table.assign(pvalue=pvalue).rename_axis("term")
 
+    def _ratios(self, alpha: float | None = None) -> pd.DataFrame:
+        """A penalised spline's own coefficients mean nothing to a reader, so they are left out."""
+        return super()._ratios(alpha).drop(self._spline_columns)
+
+    @property
+    def _spline_columns(self) -> list[str]:
+        splines = [term for term in self._model.terms if term.name in self._model.splines]
+        return [name for term in splines for name in self._estimates.names[term.columns]]
+
     def _coefficient_table(self) -> pd.DataFrame:
-        """A spline's own coefficients mean nothing to a reader, so they are left out."""
-        shown = np.ones(len(self._estimates.names), dtype=bool)
-        for term in self._model.terms:
-            shown[term.columns] = term.name not in self._model.splines
-        return super()._coefficient_table()[shown]
+        return super()._coefficient_table().drop(self._spline_columns)
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes | Figure":
+        """Draw a forest plot; or if some effects change, those against time; or a lone spline."""
+        predictors = self._model.source.predictors
+        for effect in predictors.special.time_effects:
+            ax = self.effect_over_time(predictors.further[effect.source].columns[0]).plot(ax=ax)
+        if predictors.special.time_effects and ax is not None:
+            return ax
+        if self._model.splines and len(self._spline_columns) == len(self._estimates.names):
+            return self.term_effect(predictors.design.columns[0]).plot(ax=ax)
+        return super().plot(ax=ax)
 
     def summary(self) -> Summary:
         model = self._model

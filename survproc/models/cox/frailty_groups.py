@@ -27,6 +27,28 @@ def fitted_groups(sample: Sample) -> Array:
     )
 
 
+def refuse_hidden_by_strata(sample: Sample, group: Array) -> None:
+    """Groups that never share a stratum are never compared."""
+    of_stratum = np.zeros(sample.n_strata, dtype=np.intp)
+    of_stratum[sample.stratum] = group
+    if (of_stratum[sample.stratum] == group).all():
+        raise DataError(
+            f"Each stratum holds one group of {frailty_of(sample).source}, so its baseline takes up "
+            "the frailty. Keep strata() or frailty(), not both."
+        )
+
+
+def subjects_note(sample: Sample, group: Array) -> str | None:
+    """A frailty accounts for the dependence of repeated events only if it is the subject's own."""
+    if sample.ids is None or not sample.recurrent or len(sample.ids) <= group.max() + 1:
+        return None
+    return (
+        f"Given {frailty_of(sample).source}, the events of one {sample.ids.index.name} are taken as "
+        "independent, so the errors may be too small. Give the frailty to the subjects and put the "
+        "groups in strata(), or with many groups pass robust=True."
+    )
+
+
 def independent_units(sample: Sample, group: Array) -> Array:
     """The clusters, which must hold whole groups, or else the groups."""
     if sample.clusters is None:

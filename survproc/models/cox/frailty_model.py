@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
+import pandas as pd
 
 from survproc.data.partitions import Partitions
 from survproc.data.paths import Paths
@@ -12,6 +13,7 @@ from survproc.data.predictors import NewRows
 from survproc.data.sample import Sample, in_memory
 from survproc.data.source import Source
 from survproc.data.special_terms import Frailty
+from survproc.data.tables import listing
 from survproc.engine.arrays import Array, scatter
 from survproc.engine.linalg import matrix_root
 from survproc.engine.newton import Objective
@@ -38,6 +40,8 @@ from survproc.models.cox.frailty_groups import (
     frailty_of,
     independent_units,
     new_groups,
+    refuse_hidden_by_strata,
+    subjects_note,
 )
 from survproc.models.cox.frailty_laws import LAWS
 from survproc.models.cox.frailty_likelihood import FrailtyLikelihood, FrailtyPoint
@@ -61,8 +65,8 @@ from survproc.storage.state import Fields, State
 
 # With this many events in the average group, its frailty is known well enough to be a parameter.
 _LARGE_GROUP = 10
-# "marginal", "conditional", a number, or None for each row's own group if it is known.
-Choice = str | float | None
+# "marginal", "conditional", a number or one for each row, or None for each row's own group if it is known.
+Choice = str | float | Array | None
 
 
 class _WithoutRows(NamedTuple):
@@ -95,6 +99,7 @@ class FrailtyModel(ExtendedCoxModel, RandomEffects):
         problem = Problem.of(sample, specification)
         frailty = frailty_of(sample)
         group = fitted_groups(sample)
+        refuse_hidden_by_strata(sample, group)
         units = independent_units(sample, group)
         solve = FrailtySearch(problem, frailty, group).solve
         strengths, solved = Tuning(problem.penalties, solve, problem.at_start).run()
@@ -115,13 +120,18 @@ class FrailtyModel(ExtendedCoxModel, RandomEffects):
             typical=point.problem.law.typical(point.theta, point.expected),
             known_point=point,
         )
-        if frailty.variance is not None or point.theta < LARGEST_VARIANCE:
-            return model
-        notes = report(
+        unbounded = frailty.variance is None and point.theta >= LARGEST_VARIANCE
+        rising = (
             f"{frailty.source}: the variance is still rising at {LARGEST_VARIANCE:g}, so the groups "
             "all but settle the outcome. Use strata() in its place, or hold the variance with theta=."
         )
-        estimates = replace(model.estimates, converged=False, notes=model.estimates.notes + notes)
+        notes = report(
+            rising if unbounded else None,
+            None if specification.robust else subjects_note(sample, group),
+        )
+        estimates = model.estimates
+        converged = estimates.converged and not unbounded
+        estimates = replace(estimates, converged=converged, notes=estimates.notes + notes)
         return replace(model, estimates=estimates)
 
     @property
@@ -243,7 +253,7 @@ class FrailtyModel(ExtendedCoxModel, RandomEffects):
     def frailties_of(self, rows: NewRows, choice: Choice = None) -> Frailties:
         nobody = np.full(len(rows.x), -1)
         if not isinstance(choice, str | None):
-            return Frailties(np.full(len(nobody), float(choice)), nobody)
+            return Frailties(np.broadcast_to(choice, len(nobody)).astype(float), nobody)
         group = nobody
         if choice != "marginal":
             group = new_groups(self.frailty, rows.table, len(nobody), required=choice is not None)
@@ -384,7 +394,7 @@ def _description(frailties: Frailties) -> str:
     if marginal.all():
         return "Averaged over the frailty (marginal)"
     if (frailties.group < 0).all():
-        return f"At a frailty of {frailties.value[0]:g}"
+        return f"At a frailty of {listing(pd.unique(frailties.value))}"
     return "At each group's predicted frailty" + ", or for a new group averaged" * bool(
         marginal.any()
     )

@@ -1,12 +1,15 @@
 """A fitted frailty model, as users see it."""
 
+from collections.abc import Hashable, Sequence
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
+from survproc.data.alignment import aligned
 from survproc.data.tables import ColumnLike, TableLike, Times
-from survproc.data.values import one_number
+from survproc.data.values import number_list
+from survproc.engine.arrays import Array
 from survproc.engine.linalg import quadratic_form
 from survproc.errors import DataError, check_alpha, check_choice
 from survproc.models.cox.extended_result import ExtendedCoxFit
@@ -26,14 +29,6 @@ from survproc.results.hypothesis import (
 from survproc.results.intervals import CONF_TYPES, normal_quantile, percent
 from survproc.results.likelihood_fit import LikelihoodRegression
 from survproc.results.summary import Summary, format_pvalue
-
-
-def _checked(frailty: Choice) -> Choice:
-    if isinstance(frailty, str):
-        check_choice("frailty", frailty, ("marginal", "conditional"))
-    elif frailty is not None and not 0 < one_number("frailty", frailty) < np.inf:
-        raise DataError(f"frailty={frailty!r} must be positive: it multiplies the hazard.")
-    return frailty if isinstance(frailty, str | None) else one_number("frailty", frailty)
 
 
 def _on_boundary(statistic: float, df: float) -> float:
@@ -94,6 +89,23 @@ class FrailtyFit(ExtendedCoxFit, presents=FrailtyModel):
         if self._model.frailty.dist == "gamma":
             lower, upper = gamma_limits(estimate.to_numpy(), se, alpha)
         return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper, "log_se": se})
+
+    def _choice(
+        self, frailty: str | Times | None, labels: Sequence[Hashable], rows: Array
+    ) -> Choice:
+        """``rows`` picks, for each coded row, the position of its prediction among ``labels``."""
+        if isinstance(frailty, str):
+            check_choice("frailty", frailty, ("marginal", "conditional"))
+        if isinstance(frailty, str | None):
+            return frailty
+        if isinstance(frailty, pd.Series) and len(frailty) > 1:
+            frailty = aligned("frailty", frailty, pd.Index(list(labels)))
+        values = number_list("frailty", frailty)
+        if len(values) not in (1, len(labels)) or not (np.isfinite(values) & (values > 0)).all():
+            raise DataError(
+                f"frailty= multiplies the hazard, so it must be positive: one number, or {len(labels)}."
+            )
+        return np.broadcast_to(values, len(labels))[rows]
 
     def _require_likelihood_for_variance(self) -> None:
         if self._model.frailty.variance is not None:
@@ -164,7 +176,10 @@ class FrailtyFit(ExtendedCoxFit, presents=FrailtyModel):
             same = small.frailty.dist == large.frailty.dist
             same &= small.frailty.variance == large.frailty.variance
             if not same or not np.array_equal(small.point.problem.group, large.point.problem.group):
-                raise DataError("The two fits have different frailties. Compare their aic.")
+                raise DataError(
+                    "The two fits have different frailties, so neither is a special case. Compare the "
+                    "integrated llf in the table of each one's frailty_test()."
+                )
             if df < 0:
                 return None
         elif large.frailty.variance is not None or small.specification.firth:
@@ -192,7 +207,12 @@ class FrailtyFit(ExtendedCoxFit, presents=FrailtyModel):
 
     @lazy_on_dask
     def predict_survival(
-        self, new: TableLike, times: Times, *, given: Times | None = None, frailty: Choice = None
+        self,
+        new: TableLike,
+        times: Times,
+        *,
+        given: Times | None = None,
+        frailty: str | Times | None = None,
     ) -> pd.DataFrame:
         """Survival probabilities: one row per new row, one column per time.
 
@@ -200,7 +220,7 @@ class FrailtyFit(ExtendedCoxFit, presents=FrailtyModel):
         ----------
         given : number or one per row, optional
             Condition on survival to this time.
-        frailty : {"conditional", "marginal"} or number, optional
+        frailty : {"conditional", "marginal"}, number or one per row, optional
             Use each group's predicted frailty, average over the frailty, or use this value. By
             default a row of a fitted group is conditional, and a row of a new group, or of none,
             is marginal.
@@ -215,9 +235,8 @@ class FrailtyFit(ExtendedCoxFit, presents=FrailtyModel):
         rows = self._new_rows(new)
         times = self._times(times)
         given = self._given(given, rows)
-        return time_frame(
-            rows, self._model.predict_survival(rows, times, given, _checked(frailty)), times
-        )
+        choice = self._choice(frailty, rows.index, rows.complete)
+        return time_frame(rows, self._model.predict_survival(rows, times, given, choice), times)
 
     def predict_curves(
         self,
@@ -226,7 +245,7 @@ class FrailtyFit(ExtendedCoxFit, presents=FrailtyModel):
         *,
         given: Times | None = None,
         conf_type: str = "log-log",
-        frailty: Choice = None,
+        frailty: str | Times | None = None,
     ) -> Curves:
         """Survival curves, whose intervals allow for the errors of the frailties and their variance.
 
@@ -242,7 +261,9 @@ class FrailtyFit(ExtendedCoxFit, presents=FrailtyModel):
         check_choice("conf_type", conf_type, CONF_TYPES)
         paths, survived = self._new_paths(new, id, given)
         return as_curves(
-            self._model.predict_curves(paths, survived, conf_type, choice=_checked(frailty))
+            self._model.predict_curves(
+                paths, survived, conf_type, choice=self._choice(frailty, paths.labels, paths.curve)
+            )
         )
 
     def _facts(self) -> list[str]:

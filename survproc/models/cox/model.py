@@ -131,6 +131,8 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, ChangingEffects, PartitionCo
             weight=mean_weight(source),
             trouble=separation_note(source.predictors.design.names, scaling.estimable, maximum),
         )
+        if specification.is_given:
+            estimates = replace(estimates, effective_df=0)
         return cls(
             source=source,
             specification=specification,
@@ -266,7 +268,7 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, ChangingEffects, PartitionCo
 
     def influences(self) -> Intensity:
         self._require_row_scores()
-        df = 0 if self.specification.is_given else self.estimates.effective_df
+        df = self.estimates.effective_df
         return ProportionalIntensity(self._moments, self.sample.stratum, self._inverse, df=df)
 
     @property

@@ -286,3 +286,28 @@ def test_bad_requests_are_refused():
         fit.predict_survival(NEW, 50, frailty=0)
     with pytest.raises(sp.DataError, match="held with theta="):
         kidney_fit("gamma", 0.5).frailty_test()
+
+
+def test_what_would_mislead_is_refused_or_warned_of():
+    with pytest.raises(sp.DataError, match="baseline takes up the frailty"):
+        sp.cox(KIDNEY + "frailty(id) + strata(id)", kidney)
+    with pytest.raises(sp.DataError, match=r"write frailty\(id\)"):
+        sp.cox(KIDNEY + "(1|id)", kidney)
+    weights = np.linspace(5, 15, len(kidney))
+    with pytest.warns(sp.ConvergenceWarning, match="Divide sampling weights by their mean"):
+        sp.cox(KIDNEY + "frailty(id)", kidney, weights=weights)
+    assert 0.2 < sp.cox(KIDNEY + "frailty(id)", kidney, weights=weights / 10).frailty_variance < 0.7
+    bladder = sp.datasets.load("bladder")
+    with pytest.warns(sp.ConvergenceWarning, match="events of one id are taken as independent"):
+        sp.cox("Surv(start, stop, event) ~ rx + frailty(id % 7)", bladder, id="id")
+    assert sp.cox(
+        "Surv(start, stop, event) ~ rx + frailty(id) + strata(id % 7)", bladder, id="id"
+    ).converged
+
+
+def test_simulation_keeps_a_group_called_id_and_each_row_may_have_its_own_frailty():
+    bladder = sp.datasets.load("bladder")
+    fit = sp.cox("Surv(start, stop, event) ~ rx + frailty(id)", bladder)
+    assert sp.simulate.from_fit(fit, rng=0)["id"].tolist() == bladder["id"].tolist()
+    found = fit.predict_survival({"rx": [1, None, 1]}, 10, frailty=[0.5, 1, 2]).iloc[:, 0]
+    close(found[0] ** 4, found[2])

@@ -161,3 +161,22 @@ def test_starting_values_by_name_and_from_far_away():
 def test_bad_input_is_refused(right, options, message):
     with pytest.raises(sp.DataError, match=message):
         sp.cox(f"Surv(time, status) ~ {right}", lung, **options)
+
+
+def test_given_coefficients_are_tested_by_a_likelihood_ratio():
+    given = sp.cox("Surv(time, status) ~ sex", lung, init=[-1], max_iter=0)
+    assert given.df_model == 0 and given.aic == -2 * given.llf
+    assert sp.cox("Surv(time, status) ~ sex", lung).lr_test(given).df == 1
+    assert sp.cox("Surv(time, status) ~ sex + age", lung).lr_test(given).df == 2
+
+
+def test_doubtful_uses_are_warned_of():
+    with pytest.warns(sp.ConvergenceWarning, match=r"rare.*the interval is too narrow"):
+        sp.cox(LEFT + "x + rare", separated(), firth=True, robust=True)
+    with pytest.warns(sp.ConvergenceWarning, match=r"write ridge\(a, b\)"):
+        sp.cox("Surv(time, status) ~ ridge(age + sex, theta=1)", lung)
+    with pytest.raises(sp.DataError, match="cannot be nested"):
+        sp.cox("Surv(time, status) ~ pspline(age) + tt(pspline(age))", lung)
+    assert list(sp.cox("Surv(time, status) ~ pspline(age) + sex", lung).hazard_ratios().index) == [
+        "sex"
+    ]
