@@ -24,7 +24,7 @@ from survproc.data.missing import learned_in_use, unknown_rows
 from survproc.data.predictors import Predictors, columns_of, total_offset
 from survproc.data.response import Response, read_response
 from survproc.data.sample import Sample
-from survproc.data.special_calls import SpecialCall, separate
+from survproc.data.special_calls import SUBJECT, SpecialCall, separate, subject_expression
 from survproc.data.spelling import knowing_labels
 from survproc.data.tables import ColumnLike, Table, TableLike, listing
 from survproc.data.values import numbers, require_finite
@@ -134,7 +134,11 @@ class Request:
                 r: Expression.bind(s, table, caller) for r, s in response_sources.items()
             }
             splines = {call.source: call for call in calls if call.name == "pspline"}
-            bound = {s: Expression.bind(s, table, caller) for s in sources if s not in splines}
+            bound = {
+                s: Expression.bind(s, table, caller)
+                for s in sources
+                if s not in (*splines, SUBJECT)
+            }
             bound |= {s: call.basis_expression(table, caller) for s, call in splines.items()}
         except DataError as error:
             raise DataError(awkward_name_hint(formula, table) or str(error)) from None
@@ -145,6 +149,8 @@ class Request:
                     f"With {name}=, put every grouping in that formula as C(g), not strata()."
                 )
         columns = {key: table.resolve(key, value) for key, value in options.columns.items()}
+        if SUBJECT in sources:
+            bound[SUBJECT] = subject_expression(table, columns.get("id"))
         formula = " ".join(formula.split())
         return cls(formula, role, response_by, right, further, bound, columns, options, calls)
 

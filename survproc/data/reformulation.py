@@ -17,7 +17,7 @@ from survproc.data.groups import Groups
 from survproc.data.learning import Absorbs, Learner, Role
 from survproc.data.response import Response
 from survproc.data.sample import Sample
-from survproc.data.special_calls import SpecialCall
+from survproc.data.special_calls import SUBJECT, SpecialCall, subject_expression
 from survproc.data.special_terms import SpecialTerms
 from survproc.data.tables import Table
 from survproc.engine.arrays import Array
@@ -142,6 +142,9 @@ def reformulated(sample: Sample, edits: Sequence[Edit], role: Role, absorbs: Abs
     bound = {new.source: new for edit in edits for new in edit.expressions} | bound
 
     calls = [call for edit in edits for call in edit.calls]
+    if any(SUBJECT in call.variables for call in calls):
+        sample = replace(sample, table=sample.table.fork())
+        bound[SUBJECT] = subject_expression(sample.table, sample.ids and sample.ids.names[0])
     written = [*side.terms, *(term for edit in edits for term in edit.terms)]
     categorical = {name for name, factor in old.design.factors.items() if factor.levels is not None}
     for edit in edits:

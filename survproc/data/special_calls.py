@@ -38,6 +38,8 @@ _ELSEWHERE = {
 _OPENING = re.compile(rf"({'|'.join(SPECIAL_NAMES)})\s*\(")
 _OTHER_LAW_NAMES = {"gaussian": "lognormal", "gauss": "lognormal", "normal": "lognormal"}
 _MOST_FUNCTIONS = 50
+# What stands for the variable of a bare frailty().
+SUBJECT = "subject="
 _MOST_SPLINE_PIECES = 100
 
 
@@ -57,6 +59,14 @@ class SpecialCall:
         code = f"_pspline({x}, {x}.min(), {x}.max(), {pieces}, {degree})"
         bound = Expression.bind(code, table, {**caller, "_pspline": pspline_basis})
         return replace(bound, source=self.source)
+
+
+def subject_expression(table: Table, id: str | None) -> Expression:
+    """The id column, or with none, a new column that numbers the rows."""
+    if id is None:
+        id = "row="
+        table.add(id, np.arange(table.source_length))
+    return replace(Expression.of_column(id), source=str(id).removesuffix("="))
 
 
 def time_call(
@@ -143,7 +153,8 @@ def _read_call(
     count = len(node.args) if name == "ridge" else 1
     given = {option.arg: option.value for option in node.keywords}
     extra = node.args[count:]
-    if not node.args or len(extra) > 1 or not given.keys() <= set(known[len(extra) :]):
+    lacks_variable = not node.args and name != "frailty"
+    if lacks_variable or len(extra) > 1 or not given.keys() <= set(known[len(extra) :]):
         raise DataError(
             f"{source} is not understood. After its variable, {name}() takes "
             f"{', '.join(f'{option}=' for option in known if option != 'distribution')}."
@@ -163,7 +174,7 @@ def _read_call(
         checked = _time_options(options, time_unit) if name == "tt" else _CHECKS[name](options)
     except DataError as error:
         raise DataError(f"In {source}: {error}") from None
-    return SpecialCall(name, source, tuple(map(text, node.args[:count])), checked)
+    return SpecialCall(name, source, tuple(map(text, node.args[:count])) or (SUBJECT,), checked)
 
 
 def _function_of_time(node: ast.expr, text: str, caller: Mapping[str, Any]) -> Expression:

@@ -10,11 +10,10 @@ from itertools import combinations
 
 import numpy as np
 
-from survproc.data.expressions import Expression
 from survproc.data.reformulation import Edit, wrapped
 from survproc.data.sample import Sample
 from survproc.data.splines import ns
-from survproc.diagnostics.variables import Variable, column_expression
+from survproc.diagnostics.variables import Variable
 from survproc.engine.arrays import Array
 from survproc.results.contract import Model
 from survproc.results.remedies import Change, Drifting, family_of
@@ -252,23 +251,14 @@ def _other_families(model: Model, variables: list[Variable]) -> Iterator[Candida
         yield Candidate("distribution", (), (variant,), handicap=3.0, label="link")
 
 
-def _subjects(sample: Sample) -> Expression:
-    """The id column, or else the number of each row, written so that a formula can use it."""
-    table = sample.table
-    if sample.ids is not None and sample.ids.names[0] in table.names:
-        return column_expression(sample.ids.names[0])
-    return Expression.bind(f"np.arange({table.source_length})", table, {"np": np})
-
-
 def _heterogeneity(model: Model, variables: list[Variable]) -> Candidate | None:
     sample = model.sample
     if model.specification.robust or sample.response.upper is not None:
         return None
-    has_names = sample.ids is None or sample.ids.names[0] in sample.table.names
     # A frequency stands for subjects who would not share a frailty.
-    if not sample.recurrent and (len(variables) < 2 or sample.tally.weighted or not has_names):
+    if not sample.recurrent and (len(variables) < 2 or sample.tally.weighted):
         return None
-    change = family_of(model).for_heterogeneity(model, _subjects(sample)) if has_names else None
+    change = family_of(model).for_heterogeneity(model)
     if sample.recurrent:
         change = change or Change(options={"robust": True})
         return Candidate("heterogeneity", (), (Variant("counts", 1.0, _fixed(change)),))

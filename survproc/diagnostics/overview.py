@@ -34,7 +34,7 @@ def _table(lines: list[CheckLine]) -> pd.DataFrame:
         columns=["check", "term", "statistic", "pvalue"],
     ).astype({"statistic": float, "pvalue": float})
     pvalues = table["pvalue"].to_numpy()
-    return table.assign(adjusted_pvalue=adjust_pvalues(pvalues, "holm" if lines else "none"))
+    return table.assign(adjusted_pvalue=adjust_pvalues(pvalues, "holm"))
 
 
 def _left_over(

@@ -140,6 +140,11 @@ def chi_squared_test(
 def adjust_pvalues(pvalues: Array, method: str) -> Array:
     if method == "none":
         return pvalues
+    if method == "holm":
+        # statsmodels collects garbage at each call, which takes longer than a whole diagnosis.
+        order = np.argsort(pvalues)
+        stepped = np.maximum.accumulate(pvalues[order] * np.arange(len(pvalues), 0, -1))
+        return np.minimum(stepped, 1.0)[np.argsort(order)]
     from statsmodels.stats.multitest import multipletests
 
     with np.errstate(divide="ignore"):

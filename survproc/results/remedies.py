@@ -99,7 +99,7 @@ class Family:
         """Other distributions, each with the df of a likelihood ratio against it."""
         return []
 
-    def for_heterogeneity(self, model: Model, groups: Expression) -> Change | None:
+    def for_heterogeneity(self, model: Model) -> Change | None:
         return None
 
 

@@ -2,12 +2,11 @@
 
 from typing import ClassVar
 
-from survproc.data.expressions import Expression
 from survproc.data.learning import Role
 from survproc.data.reformulation import Edit
 from survproc.data.sample import Sample
 from survproc.data.source import Source
-from survproc.data.special_calls import SpecialCall, time_call
+from survproc.data.special_calls import SUBJECT, SpecialCall, time_call
 from survproc.engine.newton import MAX_ITER
 from survproc.models.cox.extended import ExtendedCoxModel
 from survproc.models.cox.frailty_model import FrailtyModel
@@ -58,9 +57,8 @@ class CoxFamily(Family):
             for name, call in time_calls(model.sample, variable).items()
         }
 
-    def for_heterogeneity(self, model: Model, groups: Expression) -> Change | None:
+    def for_heterogeneity(self, model: Model) -> Change | None:
         if isinstance(model, FrailtyModel) or getattr(model.specification, "firth", False):
             return None
         options = {"dist": "gamma", "variance": None, "sparse": True}
-        call = SpecialCall("frailty", f"frailty({groups.source})", (groups.source,), options)
-        return Change(Edit(calls=(call,), expressions=(groups,)))
+        return Change(Edit(calls=(SpecialCall("frailty", "frailty()", (SUBJECT,), options),)))

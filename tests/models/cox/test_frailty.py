@@ -311,3 +311,16 @@ def test_simulation_keeps_a_group_called_id_and_each_row_may_have_its_own_frailt
     assert sp.simulate.from_fit(fit, rng=0)["id"].tolist() == bladder["id"].tolist()
     found = fit.predict_survival({"rx": [1, None, 1]}, 10, frailty=[0.5, 1, 2]).iloc[:, 0]
     close(found[0] ** 4, found[2])
+
+
+def test_a_bare_frailty_is_that_of_the_subject():
+    close(
+        sp.cox(KIDNEY + "frailty()", kidney).params,
+        sp.cox(KIDNEY + "frailty(k)", kidney.assign(k=kidney.index)).params,
+    )
+    bladder = sp.datasets.load("bladder")
+    bare, named = (
+        sp.cox(f"Surv(start, stop, event) ~ rx + frailty({g})", bladder, id="id")
+        for g in ("", "id")
+    )
+    pd.testing.assert_series_equal(bare.frailties, named.frailties)
