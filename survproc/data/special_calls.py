@@ -7,7 +7,7 @@ are evaluated here, once.
 import ast
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -70,10 +70,11 @@ def subject_expression(table: Table, id: str | None) -> Expression:
 
 
 def time_call(
-    variable: str, *, function: str | None = None, df: int | None = None, cuts: float | None = None
+    variable: str, *, function: str | None = None, df: int | None = None, cuts: Sequence[float] = ()
 ) -> SpecialCall:
     """``tt(variable, ...)`` as if it had been typed, with at most one option."""
-    option = function or (df and f"df={df}") or (cuts and f"cuts=[{cuts:.10g}]")
+    listed = ", ".join(f"{cut:.10g}" for cut in cuts)
+    option = function or (df and f"df={df}") or (listed and f"cuts=[{listed}]")
     source = f"tt({variable}, {option})" if option else f"tt({variable})"
     return _read_call("tt", source, Table({}), {}, "days")
 

@@ -16,7 +16,7 @@ from survproc.data.splines import ns
 from survproc.diagnostics.variables import Variable
 from survproc.engine.arrays import Array
 from survproc.results.contract import Model
-from survproc.results.remedies import Change, Drifting, family_of
+from survproc.results.remedies import Change, Drifting, family_of, round_event_time
 
 # The share of the error rate that each kind of fault is given, if all are possible.
 KIND_SHARES = {
@@ -155,16 +155,6 @@ def _has_events_at_each_level(matrix: Array, events: Array) -> bool:
     return bool(min(counts.min(), events.sum() - counts.sum()) >= _FEWEST_EVENTS_A_LEVEL)
 
 
-def _middle_time(sample: Sample) -> float:
-    """The median event time, in two digits if that moves it past few events."""
-    times = sample.response.stop[sample.response.event]
-    weights = sample.weights[sample.response.event]
-    median = float(np.quantile(times, 0.5, weights=weights, method="inverted_cdf"))
-    short = float(f"{median:.2g}")
-    moved = weights @ ((times <= short) != (times <= median)) / weights.sum()
-    return (short if moved < 0.05 else float(f"{median:.6g}")) or 1.0
-
-
 def _drift(variable: Variable, model: Model, events: Array) -> Candidate | None:
     sample = model.sample
     timed = [sample.predictors.further[e.source] for e in sample.predictors.special.time_effects]
@@ -186,7 +176,7 @@ def _drift(variable: Variable, model: Model, events: Array) -> Candidate | None:
 
     def variant(name: str, share: float) -> Variant:
         if name == "halves":
-            middle = _middle_time(sample)
+            middle = round_event_time(sample, 0.5)
             return Variant(name, share, lambda _: changes(middle).get("step"), columns, name)
         timing = "curve" if name in ("curve", "step") else "trend"
         return Variant(name, share, lambda cut: changes(cut).get(name), columns, timing)

@@ -23,7 +23,7 @@ _BARS = 14
 _TOO_FEW_DRAWS = (
     "With so few draws no simulated test can stay significant after adjustment: raise draws=."
 )
-_KIND_OF_CHECK = {
+KIND_OF_CHECK = {
     "proportional hazards": "time",
     "score process": "time",
     "functional form": "shape",
@@ -205,7 +205,7 @@ def _failed_checks(lines: list[CheckLine], table: pd.DataFrame, alpha: float) ->
         line = lines[i]
         pvalue = float(table["adjusted_pvalue"].iloc[i])
         if pvalue <= alpha:
-            kind = _KIND_OF_CHECK.get(line.kind, "other")
+            kind = KIND_OF_CHECK.get(line.kind, "other")
             terms = (line.term,) if kind in ("time", "shape") else ()
             finding = f"{line.finding} (adjusted p = {format_pvalue(pvalue)})"
             faults.append(Fault(kind, terms, pvalue, np.nan, "", finding, Panel("", "", [])))

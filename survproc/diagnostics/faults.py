@@ -142,16 +142,19 @@ def line_panel(line: CheckLine) -> Panel:
     return replace(panel, title=f"{line.kind.capitalize()}\n{title(heading)}")
 
 
+def columns_tested(line: CheckLine, model: Model) -> tuple[str, ...]:
+    """A line names a column of the data, a term, or one of a term's coefficients."""
+    design = model.source.predictors.design
+    if line.kind == "functional form":
+        return (line.term,)
+    terms = [t for t in design.terms if line.term in (t.name, *design.names[t.columns])]
+    factors = [design.factors[name] for term in terms for block in term.blocks for name in block]
+    return tuple(dict.fromkeys(c for factor in factors for c in factor.expression.columns))
+
+
 def unmended_fault(line: CheckLine, model: Model, pvalue: float, *, after_others: bool) -> Fault:
     """A residual test that still fails, though no remedy was significant."""
-    design = model.source.predictors.design
-    columns = [str(column) for column in design.columns]
-    terms = tuple(c for c in columns if c == line.term) or tuple(
-        str(c)
-        for name in line.term.split(":")
-        if name in design.factors
-        for c in design.factors[name].expression.columns
-    )
+    terms = tuple(map(str, columns_tested(line, model)))
     fit = "found.mend()" if after_others else "fit"
     remedy = {
         "functional form": f"functional_form({fit}, {json.dumps(line.term, ensure_ascii=False)})",

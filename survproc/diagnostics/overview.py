@@ -5,13 +5,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
+import numpy as np
 import pandas as pd
 
 from survproc.diagnostics.battery import CheckLine, applicable_checks
-from survproc.diagnostics.diagnosis import Diagnosis, worst_first
-from survproc.diagnostics.faults import Fault, given_fault, mended_faults, unmended_fault
+from survproc.diagnostics.diagnosis import KIND_OF_CHECK, Diagnosis, worst_first
+from survproc.diagnostics.faults import (
+    Fault,
+    columns_tested,
+    given_fault,
+    mended_faults,
+    unmended_fault,
+)
 from survproc.diagnostics.inputs import Options
-from survproc.diagnostics.search import Accepted, Search, plan_of
+from survproc.diagnostics.search import Accepted, Key, Search, plan_of
 from survproc.engine.multipliers import Seed, generator, tracked
 from survproc.errors import ConvergenceWarning, DataError, check_alpha
 from survproc.results.base import Result, model_of
@@ -37,6 +44,17 @@ def _table(lines: list[CheckLine]) -> pd.DataFrame:
     return table.assign(adjusted_pvalue=adjust_pvalues(pvalues, "holm"))
 
 
+def _tips(lines: list[CheckLine], model: Model, alpha: float) -> dict[Key, float]:
+    """The faults that failed residual tests point to, with their p-values on the search's scale."""
+    tips = {}
+    for line in sorted(lines, key=lambda line: -line.pvalue):
+        adjusted = line.pvalue * len(lines) / _NET_SHARE
+        if adjusted <= alpha and KIND_OF_CHECK.get(line.kind) in ("shape", "time"):
+            key = KIND_OF_CHECK[line.kind], columns_tested(line, model), ""
+            tips[key] = -np.log(max(adjusted * _REMEDY_SHARE, 1e-300))
+    return tips
+
+
 def _left_over(
     lines: list[CheckLine],
     search: Search,
@@ -51,6 +69,9 @@ def _left_over(
     if not failed or any(fault.change.final for fault in accepted):
         return []
     model = cast(Model, search.fit(plan_of(accepted)))
+    # On large data the tests of a model with tt() take too long, and the least misfit fails them.
+    if accepted and not search.is_small and model.source.predictors.special.time_effects:
+        return []
     if accepted:
         # The search has already tried the shape of every variable on the mended model.
         bent = {
@@ -143,7 +164,7 @@ def diagnose(
             "sp.diagnostics.residual_process(fit, by=...) or functional_form."
         )
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        accepted = search.run() if has_candidates else []
+        accepted = search.run(_tips(lines, model, alpha)) if has_candidates else []
         faults = mended_faults(model, search, accepted, _REMEDY_SHARE)
         faults.sort(key=lambda fault: -fault.impact)
         wrong = given_fault(model, search.model, _NET_SHARE, alpha)

@@ -8,7 +8,7 @@ dropped. The error rate is shared out beforehand among all the candidates, by Bo
 
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import cast
@@ -39,6 +39,7 @@ _PRICE_OF_A_DF = 5.0
 _TRACE = -np.log(0.02)
 
 Plan = tuple[Change, ...]
+Key = tuple[str, tuple[str, ...], str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,7 @@ class Search:
     _changes: dict[tuple[Variant, float], Change | None] = field(default_factory=dict)
 
     @cached_property
-    def _is_small(self) -> bool:
+    def is_small(self) -> bool:
         return self.model.sample.x.size <= _SMALL
 
     @cached_property
@@ -201,13 +202,13 @@ class Search:
         if not self._has_likelihood:
             return trials
         # A score test falls far short of the ratio in a small sample, or under a large fault.
-        slack, share_of_best = (3.5, 0.25) if self._is_small else (1.0, 0.7)
+        slack, share_of_best = (3.5, 0.25) if self.is_small else (1.0, 0.7)
         floor = max(self._needed - slack, share_of_best * trials[0].surprise if trials else 0.0)
         wild = [trial for trial in trials if trial.candidate.kind == "rows"]
         best = [trial for trial in trials if trial.surprise >= floor and trial not in wild]
-        if not self._is_small:
+        if not self.is_small:
             best = list({trial.candidate: trial for trial in reversed(best)}.values())[::-1]
-        return best[: _MOST_REFITS * (1 + self._is_small)] + wild
+        return best[: _MOST_REFITS * (1 + self.is_small)] + wild
 
     @property
     def _needed(self) -> float:
@@ -241,6 +242,18 @@ class Search:
         ]
         return max(found, default=0.0)
 
+    def _simplest_first(self, trial: Trial, plan: Plan) -> list[Variant]:
+        """First the variants that score nearly as well as the best, by their df; then the others."""
+        scores = self._screened.get(plan, {})
+        scored = {
+            v: scores[v].evidence for v in trial.candidate.variants if v in scores and v.share
+        }
+        best = max((evidence.statistic for evidence in scored.values()), default=0.0)
+        good = sorted(
+            (v for v in scored if scored[v].statistic >= 0.8 * best), key=lambda v: scored[v].df
+        )
+        return list(dict.fromkeys([*good, trial.variant, *trial.candidate.variants]))
+
     def _remedy(self, trial: Trial, plan: Plan) -> Change | None:
         """The variant of best penalised likelihood, or else the first that leaves no trace."""
         candidate = trial.candidate
@@ -248,7 +261,9 @@ class Search:
             change = Change(Edit(without=candidate.rows))
             return change if self.fit((*plan, change)) else None
         tried: list[tuple[float, Change]] = []
-        for variant in dict.fromkeys([trial.variant, *candidate.variants]):
+        for variant in self._simplest_first(trial, plan):
+            if not self.is_small and len(tried) == 2:
+                break
             after = self._refit(variant, plan)
             change = cast(Change, self._change(variant, plan))
             if after is None:
@@ -262,7 +277,7 @@ class Search:
                 # The place of a step is one more thing that was fitted.
                 df = _df(after) + {"step": 1.5, "halves": 0.8}.get(variant.name, 0)
                 tried.append((_PRICE_OF_A_DF * df - 2 * _loglik(after), change))
-                if self._is_small or variant.columns is None:
+                if self.is_small or variant.columns is None:
                     continue
             trace = self._trace(candidate, (*plan, change))
             if not by_likelihood:
@@ -324,14 +339,28 @@ class Search:
             return max(found, default=np.inf)
 
         suggestive = sorted((c for c in candidates if best(c) > 3), key=best, reverse=True)
-        return candidates if self._is_small else suggestive[:12]
+        return candidates if self.is_small else suggestive[:8]
 
-    def run(self) -> list[Accepted]:
+    def _from_tip(self, tips: Mapping[Key, float]) -> list[Trial]:
+        """Candidates that a residual test points to, each with the variant that scores best."""
+        tipped = [candidate for candidate in self.candidates if candidate.key in tips]
+        scores = self._scores((), tipped)
+        trials = []
+        for candidate in tipped:
+            scored = [variant for variant in candidate.variants if variant.columns]
+            best = max(scored, key=lambda variant: scores[variant].evidence.surprise)
+            if scores[best].evidence.surprise > _TRACE:
+                trials.append(Trial(candidate, best, tips[candidate.key]))
+        return sorted(trials, key=lambda trial: -trial.surprise)
+
+    def run(self, tips: Mapping[Key, float] | None = None) -> list[Accepted]:
+        """``tips`` has the surprise of residual tests that failed. They count if nothing else does."""
         faults: list[Accepted] = []
         open_ = list(self.candidates)
         while open_ and len(faults) < MOST_FAULTS:
             plan = plan_of(faults)
-            fault = self._winner(plan, self.significant(plan, open_))
+            trials = self.significant(plan, open_)
+            fault = self._winner(plan, trials if trials or plan else self._from_tip(tips or {}))
             if fault is None:
                 break
             faults.append(fault)

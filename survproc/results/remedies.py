@@ -118,3 +118,13 @@ def changed(model: Model, changes: Sequence[Change]) -> Model:
     edits = [change.edit for change in changes]
     sample = reformulated(model.sample, edits, family.role(model), family.absorbs)
     return family.fit(sample, model, options)
+
+
+def round_event_time(sample: Sample, share: float) -> float:
+    """The time by which this share of the events fell, in two digits if that passes few of them."""
+    times = sample.response.stop[sample.response.event]
+    weights = sample.weights[sample.response.event]
+    exact = float(np.quantile(times, share, weights=weights, method="inverted_cdf"))
+    short = float(f"{exact:.2g}")
+    moved = weights @ ((times <= short) != (times <= exact)) / weights.sum()
+    return (short if moved < 0.05 else float(f"{exact:.6g}")) or 1.0

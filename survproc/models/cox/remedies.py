@@ -13,7 +13,12 @@ from survproc.models.cox.frailty_model import FrailtyModel
 from survproc.models.cox.model import CoxModel
 from survproc.models.cox.specification import CoxSpecification
 from survproc.results.contract import Model
-from survproc.results.remedies import Change, Drifting, Family, Options
+from survproc.results.remedies import Change, Drifting, Family, Options, round_event_time
+
+# A smooth effect takes some fifty passes over the rows, and periods one each. Beyond this many rows
+# there are events enough for periods, which end at these shares of them.
+_MOST_ROWS_FOR_CURVES = 20_000
+_PERIOD_ENDS = (0.05, 0.2, 0.45, 0.75)
 
 
 def cox_model_for(source: Source, firth: bool) -> type[CoxModel]:
@@ -26,7 +31,7 @@ def cox_model_for(source: Source, firth: bool) -> type[CoxModel]:
 def time_calls(sample: Sample, variable: Drifting) -> dict[str, SpecialCall]:
     """The ways to write the change with ``tt``. An event at time zero rules out log time."""
     source = variable.expression.source
-    calls = {"step": time_call(source, cuts=variable.cut)}
+    calls = {"step": time_call(source, cuts=[variable.cut])}
     if sample.response.stop[sample.response.event].min(initial=1.0) > 0:
         return {"trend": time_call(source), "curve": time_call(source, df=3), **calls}
     return {"trend": time_call(source, function="np.log1p"), **calls}
@@ -52,9 +57,17 @@ class CoxFamily(Family):
         return self.fit(model.sample, model, {}) if is_given else model
 
     def for_drift(self, model: Model, variable: Drifting) -> dict[str, Change]:
+        sample = model.sample
+        calls = time_calls(sample, variable)
+        if len(sample) > _MOST_ROWS_FOR_CURVES:
+            cuts = sorted({round_event_time(sample, share) for share in _PERIOD_ENDS})
+            calls = {
+                "curve": time_call(variable.expression.source, cuts=cuts),
+                "step": calls["step"],
+            }
         return {
             name: Change(Edit(calls=(call,), expressions=(variable.expression,)))
-            for name, call in time_calls(model.sample, variable).items()
+            for name, call in calls.items()
         }
 
     def for_heterogeneity(self, model: Model) -> Change | None:
