@@ -1,5 +1,7 @@
 """The result of `diagnose`."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -61,8 +63,12 @@ class Diagnosis(Result, kind="diagnosis"):
     # Whether no simulated test could have stayed significant after the adjustment.
     _too_few_draws: bool
     _faults: tuple[Fault, ...]
-    # None in a file from before there were remedies.
-    _mended: Result | None
+    # It is called on first use, as it may take a while. A file of format 1 has none.
+    _mend: Callable[[], Result] | None
+
+    @cached_property
+    def _mended(self) -> Result | None:
+        return None if self._mend is None else self._mend()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -121,7 +127,7 @@ class Diagnosis(Result, kind="diagnosis"):
         """
         room = 1 + _PANELS if ax is None else np.size(np.array(ax))
         panels = [fault.panel for fault in self._faults]
-        if not panels or self._mended is None:
+        if not panels or self._mend is None:
             least = worst_first(self._lines)[: room - 1]
             panels = [*self._overview(), *(line_panel(self._lines[i]) for i in least)]
         if ax is None and len(panels) == 1:
@@ -130,7 +136,7 @@ class Diagnosis(Result, kind="diagnosis"):
 
     def summary(self) -> Summary:
         tables = [self.table.set_index("check")] if len(self._lines) else []
-        if self._faults and self._mended is not None:
+        if self._faults and self._mend is not None:
             found = self.faults.drop(columns="remedy").set_index("kind").rename_axis("fault")
             tables.insert(
                 0,
@@ -188,7 +194,7 @@ class Diagnosis(Result, kind="diagnosis"):
             faults = _failed_checks(lines, table, fields.alpha())
         return cls(
             _faults=faults,
-            _mended=mended,
+            _mend=None if mended is None else lambda: mended,
             alpha=fields.alpha(),
             _formula=fields.text("formula"),
             _lines=lines,

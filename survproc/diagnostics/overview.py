@@ -18,6 +18,7 @@ from survproc.diagnostics.faults import (
     unmended_fault,
 )
 from survproc.diagnostics.inputs import Options
+from survproc.diagnostics.large_data import Found, search_for_faults
 from survproc.diagnostics.search import Accepted, Key, Search, plan_of
 from survproc.engine.multipliers import Seed, generator, tracked
 from survproc.errors import ConvergenceWarning, DataError, check_alpha
@@ -66,12 +67,10 @@ def _left_over(
     count = len(lines)
     level = _NET_SHARE * alpha / max(count, 1)
     failed = [line for line in lines if line.pvalue <= level]
-    if not failed or any(fault.change.final for fault in accepted):
+    ended = any(f.change.final or (search.hurried and f.change.slow) for f in accepted)
+    if not failed or ended:
         return []
     model = cast(Model, search.fit(plan_of(accepted)))
-    # On large data the tests of a model with tt() take too long, and the least misfit fails them.
-    if accepted and not search.is_small and model.source.predictors.special.time_effects:
-        return []
     if accepted:
         # The search has already tried the shape of every variable on the mended model.
         bent = {
@@ -92,16 +91,15 @@ def _left_over(
     return [unmended_fault(worst, model, pvalue, after_others=bool(accepted))]
 
 
-def _mended(fit: Result, model: Model, search: Search, accepted: Sequence[Accepted]) -> Result:
-    if not accepted:
-        return fit
+def _mended(model: Model, found: Sequence[Found]) -> Result:
+    search, accepted = found[-1]
     plan = plan_of([fault for fault in accepted if fault.candidate.rows is None])
     mended = search.fit(plan) if search.model is model else None
     if mended is None:
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            mended = changed(model, plan) if plan else model
+        mended = changed(model, plan) if plan else model
     notes = [_CHOSEN, *family_of(mended).caveats] if plan else []
-    notes += [_ROWS_KEPT] * (len(plan) < len(accepted))
+    if any(fault.candidate.rows is not None for each in found for fault in each.accepted):
+        notes.append(_ROWS_KEPT)
     estimates = replace(mended.estimates, notes=(*mended.estimates.notes, *notes))
     return present(replace(mended, estimates=estimates))
 
@@ -155,34 +153,46 @@ def diagnose(
     options = Options(method, draws, generator(rng), progress=False, alpha=alpha)
     lines = list(tracked(applicable_checks(model, options), most_tests, "Checking", progress))
 
-    search = Search(family_of(model).stand_in(model), _REMEDY_SHARE * alpha)
-    # Curves have no formula to mend.
-    has_candidates = fitted_model(fit) is not None and bool(search.candidates)
-    if not lines and not has_candidates:
-        raise DataError(
-            "No check applies to this fit as it stands. To test a covariate that it leaves out, use "
-            "sp.diagnostics.residual_process(fit, by=...) or functional_form."
-        )
+    tried = family_of(model).stand_in(model)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        accepted = search.run(_tips(lines, model, alpha)) if has_candidates else []
-        faults = mended_faults(model, search, accepted, _REMEDY_SHARE)
+        found = [Found(Search(tried, alpha), [])]
+        # Curves have no formula to mend.
+        if fitted_model(fit) is not None:
+            found = search_for_faults(tried, _REMEDY_SHARE * alpha, _tips(lines, model, alpha))
+        if not lines and not (fitted_model(fit) and found[0].search.candidates):
+            raise DataError(
+                "No check applies to this fit as it stands. To test a covariate that it leaves out, "
+                "use sp.diagnostics.residual_process(fit, by=...) or functional_form."
+            )
+        faults = [fault for each in found for fault in mended_faults(model, *each, _REMEDY_SHARE)]
         faults.sort(key=lambda fault: -fault.impact)
-        wrong = given_fault(model, search.model, _NET_SHARE, alpha)
-        faults = (
-            [wrong, *faults]
-            if wrong
-            else faults + _left_over(lines, search, accepted, options, alpha)
+        wrong = given_fault(model, tried, _NET_SHARE, alpha)
+        faults = [wrong, *faults] if wrong else faults + _left_over(lines, *found[-1], options, alpha)
+
+    notes = [note for line in lines for note in line.check._limits]
+    if len(found) > 1:
+        notes.append(
+            f"The faults were found and measured on {len(found[-1].search.model.sample):,} of the rows, "
+            "so slighter ones may remain. mend() uses all the rows."
         )
+
+    # The fits that were only tried are not kept alive.
+    for each in found:
+        each.search.forget_all_but(plan_of([f for f in each.accepted if f.candidate.rows is None]))
+
+    def mend() -> Result:
+        if any(each.accepted for each in found):
+            return _mended(model, found)
+        return present(tried) if wrong else fit
+
     return Diagnosis(
         alpha=alpha,
         _formula=model.source.formula,
         _lines=lines,
         _table=_table(lines),
-        _notes=tuple(dict.fromkeys(note for line in lines for note in line.check._limits)),
+        _notes=tuple(dict.fromkeys(notes)),
         # The least simulated p-value is 1 / (draws + 1), and Holm multiplies it by the number of tests.
         _too_few_draws=len(lines) / (draws + 1) > alpha,
         _faults=tuple(faults),
-        _mended=present(search.model)
-        if wrong and not accepted
-        else _mended(fit, model, search, accepted),
+        _mend=mend,
     )

@@ -8,7 +8,7 @@ dropped. The error rate is shared out beforehand among all the candidates, by Bo
 
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import cast
@@ -69,6 +69,15 @@ def plan_of(faults: Sequence[Accepted]) -> Plan:
     return tuple(fault.change for fault in faults)
 
 
+def _in_a_hurry(candidate: Candidate) -> Candidate:
+    def is_quick(variant: Variant) -> bool:
+        may_be_slow = candidate.kind == "time" or variant.name == "fading"
+        change = variant.change(1.0) if may_be_slow else None
+        return change is None or not change.slow or variant.name in ("halves", "step")
+
+    return replace(candidate, variants=tuple(filter(is_quick, candidate.variants)))
+
+
 def _loglik(model: Model) -> float:
     return cast(float, getattr(model, "integrated_loglik", model.estimates.llf))
 
@@ -80,10 +89,14 @@ def _df(model: Model) -> float:
 
 @dataclass
 class Search:
-    """``level`` is the chance of reporting any fault in a right model."""
+    """``level`` is the chance of reporting any fault in a right model.
+
+    A ``hurried`` search makes no slow change but a step in time, and ends once it has made that.
+    """
 
     model: Model
     level: float
+    hurried: bool = False
     _fits: dict[Plan, Model | None] = field(default_factory=dict)
     _screened: dict[Plan, dict[Variant, Screened]] = field(default_factory=dict)
     _changes: dict[tuple[Variant, float], Change | None] = field(default_factory=dict)
@@ -99,7 +112,8 @@ class Search:
     @cached_property
     def candidates(self) -> list[Candidate]:
         variables = variables_of(self.model.sample)
-        return candidates_of(self.model, variables) + wild_candidates(self.model, variables)
+        found = candidates_of(self.model, variables) + wild_candidates(self.model, variables)
+        return [c for c in map(_in_a_hurry, found) if c.variants] if self.hurried else found
 
     @cached_property
     def _shares(self) -> dict[Candidate, float]:
@@ -115,6 +129,9 @@ class Search:
         if plan not in self._fits:
             self._fits[plan] = self._fit(plan)
         return self._fits[plan]
+
+    def forget_all_but(self, plan: Plan) -> None:
+        self._fits = {kept: model for kept, model in self._fits.items() if kept == plan}
 
     def _fit(self, plan: Plan) -> Model | None:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -353,10 +370,10 @@ class Search:
                 trials.append(Trial(candidate, best, tips[candidate.key]))
         return sorted(trials, key=lambda trial: -trial.surprise)
 
-    def run(self, tips: Mapping[Key, float] | None = None) -> list[Accepted]:
+    def run(self, tips: Mapping[Key, float] | None = None, kinds: Collection[str] = KIND_SHARES) -> list[Accepted]:
         """``tips`` has the surprise of residual tests that failed. They count if nothing else does."""
         faults: list[Accepted] = []
-        open_ = list(self.candidates)
+        open_ = [candidate for candidate in self.candidates if candidate.kind in kinds]
         while open_ and len(faults) < MOST_FAULTS:
             plan = plan_of(faults)
             trials = self.significant(plan, open_)
@@ -364,7 +381,7 @@ class Search:
             if fault is None:
                 break
             faults.append(fault)
-            if fault.change.final:
+            if fault.change.final or (self.hurried and fault.change.slow):
                 break
             open_ = self._still_worth_a_look(plan, [c for c in open_ if c is not fault.candidate])
         return self._pruned(faults)
@@ -374,7 +391,7 @@ class Search:
         for fault in faults[:-1]:
             rest = [other for other in faults if other is not fault]
             plan = plan_of(rest)
-            if any(change.final for change in plan) or self.fit(plan) is None:
+            if any(c.final or (self.hurried and c.slow) for c in plan) or self.fit(plan) is None:
                 continue
             again = self.significant(plan, [fault.candidate])
             if not again:

@@ -24,13 +24,15 @@ Options = Mapping[str, Any]
 class Change:
     """An edit of the formula, new options, or a move to another ``function`` with its defaults.
 
-    After a ``final`` change the model is so different that the search for faults ends.
+    After a ``final`` change the model is so different that the search for faults ends. After a
+    ``slow`` one, each further fit and test takes many times as long.
     """
 
     edit: Edit = field(default_factory=Edit)
     options: Options = field(default_factory=dict)
     function: str | None = None
     final: bool = False
+    slow: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Family:
     # The function to try if the hazard rises faster (1) or slower (−1) with the risk score than here.
     by_curvature: ClassVar[Mapping[int, str]] = {}
 
+    has_slow_remedies: ClassVar[bool] = False
     # What a mended model should say of itself, beyond how it was chosen.
     caveats: ClassVar[tuple[str, ...]] = ()
 

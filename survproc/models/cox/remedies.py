@@ -15,10 +15,6 @@ from survproc.models.cox.specification import CoxSpecification
 from survproc.results.contract import Model
 from survproc.results.remedies import Change, Drifting, Family, Options, round_event_time
 
-# A smooth effect takes some fifty passes over the rows, and periods one each. Beyond this many rows
-# there are events enough for periods, which end at these shares of them.
-_MOST_ROWS_FOR_CURVES = 20_000
-_PERIOD_ENDS = (0.05, 0.2, 0.45, 0.75)
 
 
 def cox_model_for(source: Source, firth: bool) -> type[CoxModel]:
@@ -41,6 +37,7 @@ class CoxFamily(Family):
     function = "cox"
     kinds = (CoxModel.kind, ExtendedCoxModel.kind, FrailtyModel.kind)
     absorbs = "risk sets"
+    has_slow_remedies = True
     by_curvature: ClassVar = {-1: "aalen"}
 
     def role(self, like: Model) -> Role:
@@ -57,16 +54,9 @@ class CoxFamily(Family):
         return self.fit(model.sample, model, {}) if is_given else model
 
     def for_drift(self, model: Model, variable: Drifting) -> dict[str, Change]:
-        sample = model.sample
-        calls = time_calls(sample, variable)
-        if len(sample) > _MOST_ROWS_FOR_CURVES:
-            cuts = sorted({round_event_time(sample, share) for share in _PERIOD_ENDS})
-            calls = {
-                "curve": time_call(variable.expression.source, cuts=cuts),
-                "step": calls["step"],
-            }
+        calls = time_calls(model.sample, variable)
         return {
-            name: Change(Edit(calls=(call,), expressions=(variable.expression,)))
+            name: Change(Edit(calls=(call,), expressions=(variable.expression,)), slow=True)
             for name, call in calls.items()
         }
 
@@ -74,4 +64,4 @@ class CoxFamily(Family):
         if isinstance(model, FrailtyModel) or getattr(model.specification, "firth", False):
             return None
         options = {"dist": "gamma", "variance": None, "sparse": True}
-        return Change(Edit(calls=(SpecialCall("frailty", "frailty()", (SUBJECT,), options),)))
+        return Change(Edit(calls=(SpecialCall("frailty", "frailty()", (SUBJECT,), options),)), slow=True)
