@@ -137,13 +137,6 @@ def refitting(rng):
     return {"Residual process": check.pvalue}
 
 
-def posterior_check(rng, draw):
-    data, left, _ = sample(rng, draw, "right-censored", N)
-    fit = sp.bayes_aft(left + "x + g", data, rng=rng, progress=False)
-    check = diagnostics.residual_process(fit, "x > 0.5", draws=99, rng=rng, progress=False)
-    return {"Residual process": check.pvalue}
-
-
 def crossing(table, **options):
     """x is harmful at first and later harmless."""
     early = table.assign(id=np.arange(len(table)), start=0.0, stop=0.7, harm=2.5 * table["x"])
@@ -181,21 +174,14 @@ for name, (draw, model) in {
     **{f"{name}, Cox lives": (PROPORTIONAL, MODELS[name][1]) for name in AFT_MODELS},
 }.items():
     study(name, POWER, (500,))(partial(trial, draw=draw, model=model))
-# Rounding changes short lives by a larger factor than long ones, which no AFT model does. The checks
-# notice that soon if it is upwards, and in large samples if it is to the midpoints.
-for name in "Weibull AFT", "Rank AFT", "Buckley–James":
-    study(f"{name}, times rounded up", POWER, (500,))(
-        partial(trial, draw=ACCELERATED, model=MODELS[name][1], design="heavy ties")
-    )
-for name in "Weibull AFT", "Rank AFT":
-    study(f"{name}, midpoints, n = 2000", POWER, (200,))(
-        partial(
-            trial, draw=ACCELERATED, model=MODELS[name][1], design="heavy ties at midpoints", n=2000
+# Short chains do, since a check takes from them only its start and its band.
+BAYESIAN = partial(sp.bayes_aft, draws=20, warmup=20, progress=False)
+POSTERIOR = Rejections("posterior checks", COLUMNS[:-1], None)
+for name, dist in ("Weibull", "weibull"), ("piecewise", "piecewise"):
+    for lives, draw, samples in (
+        ("right model", ACCELERATED, 1000),
+        ("Cox lives", PROPORTIONAL, 300),
+    ):
+        study(f"Bayesian {name} AFT, {lives}", POSTERIOR, (samples,))(
+            partial(trial, draw=draw, model=partial(BAYESIAN, dist=dist))
         )
-    )
-# Posterior predictive p-values are not uniform, so their size has no target.
-POSTERIOR = Rejections("posterior checks", COLUMNS[:1], None)
-for name, draw, samples in ("right model", ACCELERATED, 1000), ("Cox lives", PROPORTIONAL, 200):
-    study(f"Bayesian Weibull AFT, {name}", POSTERIOR, (samples,))(
-        partial(posterior_check, draw=draw)
-    )

@@ -10,6 +10,8 @@ from survproc.simulate.redrawing import obstacle
 
 _FEW_EVENTS = 50
 _FEW_CLUSTERS = 50
+# In posterior standard deviations.
+_PRIOR_PULL = 3.0
 
 
 def _heavily_tied(model: Model, events: float) -> bool:
@@ -24,14 +26,30 @@ def _heavily_tied(model: Model, events: float) -> bool:
     return model.sensitive_to_rounding and ties.max(initial=0) > max(np.sqrt(ties.sum()), 10)
 
 
+def _of_posterior(model: Model, posterior: PosteriorDraws) -> list[str]:
+    """The test is made where the data alone put the parameters, so it passes over the priors."""
+    estimates = model.estimates
+    if not estimates.converged:
+        return [
+            "Without the priors the data do not settle every parameter, so this check is rough."
+        ]
+    away = np.abs(posterior.draws.mean(axis=1) - estimates.params) > _PRIOR_PULL * estimates.se
+    names = np.array(estimates.names, dtype=object)[away & estimates.estimable]
+    if len(names) == 0:
+        return []
+    return [
+        f"The posterior of {', '.join(names)} is far from where the data alone would put it. This "
+        "tests the form of the model and not its priors, whose pull shows in the picture's band."
+    ]
+
+
 def caveats(model: Model, method: str) -> list[str]:
     sample = model.sample
     events = float(sample.weights @ model.observed())
     notes = []
-    asymptotic = method != "simulate" and not isinstance(model, PosteriorDraws)
-    if asymptotic and events < _FEW_EVENTS:
+    if method != "simulate" and events < _FEW_EVENTS:
         note = f"With only {counted(round(events), 'event')} these large-sample p-values are rough."
-        if obstacle(model) is None:
+        if obstacle(model) is None and not isinstance(model, PosteriorDraws):
             note += ' method="simulate" is more reliable.'
         notes.append(note)
     if method == "simulate" and sample.recurrent:
@@ -43,10 +61,12 @@ def caveats(model: Model, method: str) -> list[str]:
     if _heavily_tied(model, events):
         notes.append(
             "The times are heavily tied. If they were rounded, that alone can make this test "
-            "reject: fit them as Interval(lower, upper) with sp.aft."
+            'reject: allow for it with rounding="auto".'
             if model.sensitive_to_rounding
             else "The times are heavily tied, which can make this test reject a little too often."
         )
-    if not model.estimates.converged:
+    if isinstance(model, PosteriorDraws):
+        notes += _of_posterior(model, model)
+    elif not model.estimates.converged:
         notes.append("The fit did not converge, so this check may mislead.")
     return notes

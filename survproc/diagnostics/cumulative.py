@@ -1,7 +1,10 @@
 """Tests on cumulative martingale residuals, after Lin, Wei and Ying (1993), for every model.
 
-Each public function takes a fit, and hands its model to the ``check_`` function that follows it.
+Each public function takes a fit, allows for its rounding, and hands the model to the ``check_``
+function that follows it.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,18 +12,28 @@ from survproc.data.tables import ColumnLike
 from survproc.diagnostics.inputs import (
     Options,
     covariate,
+    for_copies,
     grouping,
     indicators,
     risk_scores,
     time_axis,
 )
+from survproc.diagnostics.lattice import Rounding
 from survproc.diagnostics.processes import check_process
 from survproc.diagnostics.result import Check
+from survproc.diagnostics.rounding import Checked, as_checked
 from survproc.diagnostics.sums import OverCovariate, OverTime
 from survproc.engine.multipliers import Seed
 from survproc.errors import DataError
 from survproc.results.base import Result, model_of
 from survproc.results.contract import Model
+
+
+def _ready(fit: Result, rounding: Rounding, options: Options) -> tuple[Checked, Options]:
+    checked = as_checked(model_of(fit), rounding, options.rng, copies=True)
+    if checked.withheld:
+        raise DataError(checked.withheld)
+    return checked, replace(options, assumed=checked.notes)
 
 
 def residual_process(
@@ -32,6 +45,7 @@ def residual_process(
     rng: Seed = 0,
     progress: bool | None = None,
     alpha: float | None = None,
+    rounding: Rounding = "auto",
 ) -> Check:
     """Observed minus expected events over time in each group: where, and for whom, a model fails.
 
@@ -49,6 +63,9 @@ def residual_process(
         default after two seconds).
     alpha : float, optional
         One minus the level of the bounds; by default that of the fit.
+    rounding : "auto", None, a step, or (step, "up" | "down" | "nearest")
+        How the times were rounded. "auto" finds the step if the ties are heavy enough to matter,
+        and None takes the times as exact. The notes of the result say what was assumed.
 
     Returns
     -------
@@ -70,7 +87,9 @@ def residual_process(
     sex=2      22.095    624.0  13.936   0.001
     GLOBAL     22.095    624.0  13.936   0.001
     """
-    return check_groups(model_of(fit), by, Options(method, draws, rng, progress, alpha))
+    checked, options = _ready(fit, rounding, Options(method, draws, rng, progress, alpha))
+    by = for_copies(model_of(fit).sample, by, "by", checked.rows)
+    return check_groups(checked.model, by, options)
 
 
 def check_groups(model: Model, by: ColumnLike, options: Options) -> Check:
@@ -96,6 +115,7 @@ def score_process(
     rng: Seed = 0,
     progress: bool | None = None,
     alpha: float | None = None,
+    rounding: Rounding = "auto",
 ) -> Check:
     """Test that each coefficient holds at all times; for a Cox fit, that hazards are proportional.
 
@@ -108,7 +128,8 @@ def score_process(
     >>> bool(sp.diagnostics.score_process(fit).table.loc["karno", "pvalue"] < 0.01)
     True
     """
-    return check_scores(model_of(fit), Options(method, draws, rng, progress, alpha))
+    checked, options = _ready(fit, rounding, Options(method, draws, rng, progress, alpha))
+    return check_scores(checked.model, options)
 
 
 def check_scores(model: Model, options: Options) -> Check:
@@ -145,6 +166,7 @@ def functional_form(
     rng: Seed = 0,
     progress: bool | None = None,
     alpha: float | None = None,
+    rounding: Rounding = "auto",
 ) -> Check:
     """Test the shape of a covariate's effect by cumulating residuals over its values.
 
@@ -158,7 +180,9 @@ def functional_form(
     >>> round(sp.diagnostics.functional_form(fit, "bili").pvalue, 3)
     0.001
     """
-    return check_form(model_of(fit), variable, Options(method, draws, rng, progress, alpha))
+    checked, options = _ready(fit, rounding, Options(method, draws, rng, progress, alpha))
+    variable = for_copies(model_of(fit).sample, variable, "variable", checked.rows)
+    return check_form(checked.model, variable, options)
 
 
 def check_form(model: Model, variable: ColumnLike, options: Options) -> Check:
@@ -183,6 +207,7 @@ def link_function(
     rng: Seed = 0,
     progress: bool | None = None,
     alpha: float | None = None,
+    rounding: Rounding = "auto",
 ) -> Check:
     """Test how covariates combine, by cumulating residuals over the fitted risk score.
 
@@ -195,7 +220,8 @@ def link_function(
     >>> sp.diagnostics.link_function(fit).pvalue > 0.05
     True
     """
-    return check_link(model_of(fit), Options(method, draws, rng, progress, alpha))
+    checked, options = _ready(fit, rounding, Options(method, draws, rng, progress, alpha))
+    return check_link(checked.model, options)
 
 
 def check_link(model: Model, options: Options) -> Check:

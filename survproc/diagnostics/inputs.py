@@ -33,6 +33,8 @@ class Options:
     rng: Seed
     progress: bool | None
     alpha: float | None
+    # Notes on how the model was made ready, which the result repeats.
+    assumed: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("auto", "multiplier", "simulate"))
@@ -71,6 +73,15 @@ def _evaluate(sample: Sample, source: ColumnLike, option: str) -> _Variable:
         raise DataError(f"{label} is missing in every row of the fit.")
     table = table.keep(known)
     return _Variable(label, expression.series(table), known, table)
+
+
+def for_copies(sample: Sample, source: ColumnLike, option: str, rows: Array | None) -> ColumnLike:
+    """An array with a value for each row of the sample, for these copies of its rows."""
+    if rows is None or source is None or isinstance(source, str):
+        return source
+    table = sample.table.fork()
+    values = table.raw(table.resolve(option, source)).iloc[rows]
+    return values.set_axis(table.index[rows]).rename(getattr(source, "name", None))
 
 
 def _holds_labels(column: pd.Series) -> bool:

@@ -1,16 +1,14 @@
 """Test a cumulative sum of residuals W by its supremum, sup |W|.
 
 The supremum is compared with those of paths that W could have taken if the model were right. They
-come from multipliers, from refits to data drawn from the fit, or from a posterior. Where W is a
-martingale, the law of Brownian motion then replaces the simulated one, curve by curve.
+come from multipliers, or from refits to data drawn from the fit. Where W is a martingale, the law
+of Brownian motion then replaces the simulated one, curve by curve. A posterior is tested at its
+centre, and its draws give the picture a band.
 
 References
 ----------
 Lin, D. Y., Wei, L. J. and Ying, Z. (1993). Checking the Cox model with cumulative sums of
 martingale-based residuals. Biometrika 80, 557–572.
-
-Gelman, A., Meng, X.-L. and Stern, H. (1996). Posterior predictive assessment of model fitness via
-realized discrepancies. Statistica Sinica 6, 733–760.
 """
 
 from dataclasses import dataclass, replace
@@ -31,7 +29,8 @@ from survproc.results.contract import Model
 from survproc.results.intervals import percent
 
 _SHOWN_PATHS = 30
-_POSTERIOR_DRAWS = 400
+# A posterior's band is from between 50 and 400 draws, as many as this many hazards allow.
+_BAND_BUDGET = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -63,9 +62,6 @@ class _Test:
     overall_pvalue: float
     null_paths: Array
     how: str
-    # The lower and upper limits of the curves under a posterior.
-    spread: Array | None = None
-    limits: tuple[str, ...] = ()
     untestable: tuple[str, ...] = ()
 
 
@@ -151,37 +147,17 @@ def _simulated_test(
     )
 
 
-def _posterior_test(
-    model: Model, posterior: PosteriorDraws, a: Array, times: Array, options: Options, alpha: float
-) -> _Test:
-    """Compare W under each draw with a Gaussian martingale that has the same compensator."""
-    if options.method != "auto":
-        raise DataError("A Bayesian fit is checked on its posterior draws: leave out method=.")
-    chosen = grid_points(np.ones(posterior.draws.shape[1]), min(options.draws, _POSTERIOR_DRAWS))
-    expected = posterior.expected_under(posterior.draws[:, chosen], a, times)
-    events, _ = model.intensity.counts(a)
-    paths = events - expected
-    realised = np.abs(paths).max(axis=1)
-
-    # Var dM = dΛ
-    # Λ never falls, but for rounding.
-    step_sd = np.sqrt(np.maximum(np.diff(expected, axis=1, prepend=0.0), 0.0))
-    steps = step_sd * generator(options.rng).standard_normal(step_sd.shape)
-    replicates = np.cumsum(steps, axis=1)
-    replicated = np.abs(replicates).max(axis=1)
-
-    median = np.median(paths, axis=0)
-    return _Test(
-        values=median,
-        largest=np.abs(median).max(axis=0),
-        bounds=np.quantile(replicated, 1 - alpha, axis=0),
-        pvalues=simulated_pvalue(realised, replicated),
-        overall_pvalue=_overall_pvalue(realised, replicated),
-        null_paths=replicates,
-        how=f"{len(paths)} posterior draws",
-        spread=np.quantile(paths, [alpha / 2, 1 - alpha / 2], axis=0),
-        limits=("These are posterior predictive p-values, which are conservative.",),
-    )
+def _posterior_band(
+    posterior: PosteriorDraws, process: Process, cost: int, options: Options, alpha: float
+) -> Array:
+    """The lower and upper limits of W under the draws, each of which takes ``cost`` hazards."""
+    if not isinstance(process, OverTime):
+        # Every draw is summed over the centre's risk scores.
+        process = replace(process, own_score=None)
+    count = min(options.draws, int(np.clip(_BAND_BUDGET // cost, 50, 400)))
+    chosen = posterior.draws.T[grid_points(np.ones(posterior.draws.shape[1]), count)]
+    paths = [process.observe(posterior.at_draw(params))[1] for params in chosen]
+    return np.quantile(paths, [alpha / 2, 1 - alpha / 2], axis=0)
 
 
 def _with_martingale_theory(test: _Test, variance_steps: Array, alpha: float) -> _Test:
@@ -224,20 +200,25 @@ def check_process(
     ``grouped`` curves are the observed minus expected events of groups, which may be martingales.
     """
     alpha = options.alpha or model.specification.alpha
+    if isinstance(model, PosteriorDraws):
+        if options.method == "simulate":
+            raise DataError("A Bayesian fit is not refitted to be checked: leave out method=.")
+        model = model.centred()
     x, values = process.observe(model)
     observed = _Observed(x, values, process.grid(model, len(x)))
 
-    if grouped and isinstance(model, PosteriorDraws):
-        test = _posterior_test(model, model, process.a, x, options, alpha)
-    else:
-        test = _simulated_test(model, process, observed, names, options, alpha)
+    test = _simulated_test(model, process, observed, names, options, alpha)
     if grouped and options.method == "auto" and not model.specification.robust:
         variance_steps = model.intensity.variance_steps(process.a)
         if variance_steps is not None:
             test = _with_martingale_theory(test, variance_steps, alpha)
+    spread = None
+    if isinstance(model, PosteriorDraws):
+        cost = len(model.sample) * (len(x) if isinstance(process, OverTime) else 1)
+        spread = _posterior_band(model, process, cost, options, alpha)
 
     return ProcessCheck(
-        _limits=(*caveats(model, options.method), *test.limits),
+        _limits=(*options.assumed, *caveats(model, options.method)),
         _untestable=test.untestable,
         _title=title,
         _facts=(
@@ -250,6 +231,6 @@ def check_process(
         _values=test.values,
         _grid=observed.grid,
         _cloud=test.null_paths[:_SHOWN_PATHS].copy(),
-        _spread=test.spread,
+        _spread=spread,
         _continuous=isinstance(process, OverTime) and not model.intensity.complete,
     )

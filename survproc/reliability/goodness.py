@@ -15,6 +15,16 @@ import numpy as np
 import pandas as pd
 
 from survproc.data.sample import Sample
+from survproc.diagnostics.lattice import Rounding, coarseness, stated
+from survproc.diagnostics.rounding import HARMLESS
+from survproc.diagnostics.unrounding import (
+    Fitting,
+    Unrounded,
+    has_frequencies,
+    lattice_of,
+    one_row_each,
+    unround,
+)
 from survproc.engine.arrays import Array
 from survproc.engine.deferred import special
 from survproc.engine.multipliers import Seed, generator, simulated_pvalue, tracked
@@ -24,8 +34,10 @@ from survproc.models.nonparametric.turnbull import turnbull_curves
 from survproc.plotting.shapes import ProbabilityPaper
 from survproc.reliability.estimation import point_estimate
 from survproc.reliability.forms import Form
-from survproc.reliability.redrawing import samples_from_fit
+from survproc.reliability.likelihood import LifeEstimate
+from survproc.reliability.redrawing import require_redrawable, samples_from_fit
 from survproc.reliability.weibull_estimators import median_ranks, ordered_lives
+from survproc.results.intensity import RowHazard
 
 
 def distances(sample: Sample, form: Form, theta: Array) -> Array:
@@ -55,6 +67,26 @@ def distances(sample: Sample, form: Form, theta: Array) -> Array:
     return np.array([kolmogorov, units * pieces.sum()])
 
 
+def _unrounded(
+    sample: Sample, form: Form, method: str, rounding: Rounding, rng: Seed
+) -> Unrounded[LifeEstimate] | None:
+    """The fit to exact lives drawn within their steps; None if the times can stand as they are."""
+    step, direction = stated(rounding)
+    if rounding is None or (step is None and coarseness(sample, frequencies=True) <= HARMLESS):
+        return None
+    lattice = lattice_of(sample, step)
+    if has_frequencies(sample, robust=False):
+        sample, _ = one_row_each(sample)
+
+    def fit(exact: Sample) -> LifeEstimate:
+        return point_estimate(exact, form.dist, method, form.components, None)
+
+    def hazard(found: LifeEstimate) -> RowHazard:
+        return lambda _, times: -found.likelihood.form.call("logsf", found.maximum.params, times)
+
+    return unround(sample, lattice, direction, Fitting(fit, hazard), rng)
+
+
 def simulated_tests(
     sample: Sample,
     form: Form,
@@ -63,7 +95,14 @@ def simulated_tests(
     draws: int,
     rng: Seed,
     progress: bool | None,
+    rounding: Rounding,
 ) -> pd.DataFrame:
+    require_redrawable(sample)
+    exact = _unrounded(sample, form, method, rounding, rng)
+    if exact is not None:
+        sample = exact.sample
+        form = exact.fit.likelihood.form
+        theta = exact.fit.maximum.params
     samples = samples_from_fit(sample, form, theta, generator(rng))
     simulated = []
     for _ in tracked(range(draws), draws, "Refitting", progress):
@@ -72,7 +111,9 @@ def simulated_tests(
         simulated.append(distances(drawn, found.likelihood.form, found.maximum.params))
     observed = distances(sample, form, theta)
     columns = {"statistic": observed, "pvalue": simulated_pvalue(observed, np.array(simulated))}
-    return pd.DataFrame(columns, ["Lilliefors", "Anderson–Darling"])
+    table = pd.DataFrame(columns, ["Lilliefors", "Anderson–Darling"])
+    table.attrs["notes"] = () if exact is None else exact.notes
+    return table
 
 
 def _positions(sample: Sample) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from survproc.data.sample import Sample, in_memory
 from survproc.data.source import Source
 from survproc.data.tables import Times
 from survproc.data.values import number_list, one_number, probabilities
+from survproc.diagnostics.lattice import Rounding
 from survproc.engine.arrays import Array
 from survproc.engine.multipliers import Seed
 from survproc.errors import DataError, check_count
@@ -338,12 +339,18 @@ class LifeFit(Result, kind="life distribution"):
         )
 
     def goodness_of_fit(
-        self, *, draws: int = 1000, rng: Seed = 0, progress: bool | None = None
+        self,
+        *,
+        draws: int = 1000,
+        rng: Seed = 0,
+        progress: bool | None = None,
+        rounding: Rounding = "auto",
     ) -> pd.DataFrame:
         """Lilliefors (Kolmogorov) and Anderson–Darling tests: statistic and pvalue.
 
         The p-values allow for the estimated parameters: they come from refits to samples drawn
-        from the fit, censored as the data were.
+        from the fit, censored as the data were. ``rounding`` is as in
+        `diagnostics.residual_process`, and the table's ``attrs["notes"]`` say what was assumed.
 
         Examples
         --------
@@ -357,7 +364,7 @@ class LifeFit(Result, kind="life distribution"):
         if self._latest is not None:
             raise DataError("These tests do not allow for right truncation. Compare fits by AIC.")
         return simulated_tests(
-            self._sample, self._form, self._theta, self.method, draws, rng, progress
+            self._sample, self._form, self._theta, self.method, draws, rng, progress, rounding
         )
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":

@@ -14,6 +14,14 @@ from survproc.reliability.forms import Form
 from survproc.simulate.redrawing import follow_up
 
 
+def require_redrawable(sample: Sample) -> None:
+    if sample.response.upper is not None or not sample.whole_weights or sample.clusters is not None:
+        raise DataError(
+            "Simulation under the sample's own censoring needs independent exact or right-censored "
+            "lives. Compare fits by AIC and the probability plot instead."
+        )
+
+
 def samples_like(
     sample: Sample,
     isf: Callable[[Array], Array],
@@ -24,12 +32,8 @@ def samples_like(
 
     If all censorings are at the last failure the test is of Type II, and so are the draws.
     """
+    require_redrawable(sample)
     response = sample.response
-    if response.upper is not None or not sample.whole_weights or sample.clusters is not None:
-        raise DataError(
-            "Simulation under the sample's own censoring needs independent exact or right-censored "
-            "lives. Compare fits by AIC and the probability plot instead."
-        )
     rows = np.repeat(np.arange(len(sample)), sample.weights.astype(np.intp))
     rows = rows[~sample.continued[rows]]
     stop = response.stop[rows]

@@ -108,8 +108,15 @@ class PosteriorDraws(ABC):
         """An even selection of the draws, one per column."""
 
     @abstractmethod
-    def expected_under(self, draws: Array, a: Array, times: Array) -> Array:
-        """``Σ w a Λ(t)`` under each column of ``draws``, shape (draws, times, columns of a)."""
+    def centred(self) -> Model:
+        """The model at the parameters that the data alone point to, whose influences are known.
+
+        It keeps the draws. Only a centred model can be tested, and it is its own centre.
+        """
+
+    @abstractmethod
+    def at_draw(self, params: Array) -> Model:
+        """The model at one of the draws, which has residuals but no influences."""
 
 
 class Remedies(ABC):

@@ -110,6 +110,10 @@ class Model(Saveable):
         """The same model on other rows."""
         return self.fit(sample, self.specification)
 
+    def refit_for_checks(self, sample: Sample) -> Self:
+        """The same on the same rows with other times. It may skimp on what no check needs."""
+        return self.refit(sample)
+
     @property
     def sample(self) -> Sample:
         """The rows, or a DataError if they are in a Dask table or were left out of a file."""

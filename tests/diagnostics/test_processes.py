@@ -170,9 +170,7 @@ def test_both_groups_of_springs_stay_near_zero(model, method):
     )
     assert check.table.index.tolist() == ["(load > 27.5)=False", "(load > 27.5)=True", "GLOBAL"]
     assert (check.table["statistic"] < check.table["bound"]).all()
-    assert any("rough" in note for note in check.notes) == (
-        method == "auto" and model is not sp.bayes_aft
-    )
+    assert any("rough" in note for note in check.notes) == (method == "auto")
     assert ("posterior_lower" in check.to_frame()) == (model is sp.bayes_aft)
 
 
@@ -321,7 +319,7 @@ def test_an_aft_check_says_when_rounding_is_coarse_for_the_size_of_the_sample(n,
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.random(n), "t": step * np.ceil(rng.exponential(size=n) / step)})
     assert data["t"].nunique() > 40
-    check = diagnostics.link_function(sp.aft("Surv(t) ~ x", data), draws=19)
+    check = diagnostics.link_function(sp.aft("Surv(t) ~ x", data), draws=19, rounding=None)
     assert any("heavily tied" in note for note in check.notes) == noted
 
 

@@ -1,5 +1,6 @@
 """The Bayesian accelerated failure time model: predictions and checks from posterior draws."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,8 +15,9 @@ from survproc.data.predictors import NewRows
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array, blocks
 from survproc.engine.multipliers import Seed
-from survproc.errors import DataError
+from survproc.errors import ConvergenceWarning, DataError
 from survproc.models.aft.bayes import BayesSpecification, Sampled, sample_posterior
+from survproc.models.aft.centring import Centre, find_centre
 from survproc.models.aft.distributional import DistributionModel, Prediction
 from survproc.models.aft.laws import Family
 from survproc.models.aft.paths import PathDesign, family_state, read_family
@@ -24,8 +26,8 @@ from survproc.results.capabilities import PosteriorDraws
 from survproc.results.continuous import CurveFunction, quadrature
 from survproc.results.contract import model_record
 from survproc.results.curve_set import CurveSet
+from survproc.results.intensity import Intensity
 from survproc.results.path_survival import Stretches, survival_curves
-from survproc.results.smooth_intensity import SmoothIntensity
 from survproc.storage.state import Fields, State
 
 _PREDICTION_DRAWS = 1000
@@ -100,19 +102,20 @@ class PosteriorSurvival(CurveFunction):
 
 def _needs_point_estimate() -> NoReturn:
     raise DataError(
-        "This test needs a point estimate: refit with sp.aft or sp.rank_aft. For a Bayesian "
-        "fit, residual_process shows the posterior spread of the residuals."
+        "This needs a point estimate that can be refitted, as from sp.aft or sp.rank_aft. A "
+        'Bayesian fit is checked with method="auto".'
     )
 
 
 @model_record
 class BayesModel(DistributionModel, PosteriorDraws):
-    """Its `estimates` are the posterior mean and covariance."""
+    """Its `estimates` are the posterior mean, or the ``centre`` if it has one, and covariance."""
 
     kind = "bayes aft"
 
     specification: BayesSpecification
     known: Sampled | None = None
+    centre: Centre | None = None
 
     @classmethod
     def fit(
@@ -152,14 +155,32 @@ class BayesModel(DistributionModel, PosteriorDraws):
         by_step = self.sampled.chains.transpose(1, 0, 2).reshape(-1, len(self.estimates.names))
         return by_step[np.unique(np.linspace(0, len(by_step) - 1, _PREDICTION_DRAWS).astype(int))].T
 
-    def influences(self) -> SmoothIntensity:
+    def influences(self) -> Intensity:
+        if self.centre is not None:
+            return self.centre.intensity()
         return self.smooth_intensity(
             self.estimates.params, lambda params: params, _needs_point_estimate
         )
 
-    def expected_under(self, draws: Array, a: Array, times: Array) -> Array:
-        intensity = self.influences()
-        return np.array([intensity.expected(params, a, times) for params in draws.T])
+    def at_draw(self, params: Array) -> Self:
+        return replace(self, estimates=replace(self.estimates, params=params), centre=None)
+
+    @cached_property
+    def _centred(self) -> Self:
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            centre = find_centre(self)
+        estimates = replace(self.estimates, params=centre.params, converged=centre.converged)
+        return replace(self, estimates=estimates, centre=centre)
+
+    def centred(self) -> Self:
+        return self._centred if self.centre is None else self
+
+    def refit_for_checks(self, sample: Sample) -> Self:
+        """No chain is run: the draws move as far as the centre does."""
+        here = self.centred()
+        moved = replace(here, source=sample, centre=None).centred()
+        chains = self.sampled.chains + (moved.estimates.params - here.estimates.params)
+        return replace(moved, known=replace(self.sampled, chains=chains))
 
     def predict(
         self,

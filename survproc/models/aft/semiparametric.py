@@ -76,6 +76,10 @@ class SemiparametricModel(AcceleratedModel):
             cycle_length=found.cycle_length,
         )
 
+    def refit_for_checks(self, sample: Sample) -> Self:
+        # The errors only set the width of secants, for which those of the starting ranks will do.
+        return self.fit(sample, self.specification, Resampling(draws=0))
+
     @property
     def title(self) -> str:
         return f"Accelerated failure time model, {_TITLES[self.specification.method]}"
