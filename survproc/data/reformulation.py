@@ -144,7 +144,9 @@ def reformulated(sample: Sample, edits: Sequence[Edit], role: Role, absorbs: Abs
     calls = [call for edit in edits for call in edit.calls]
     if any(SUBJECT in call.variables for call in calls):
         sample = replace(sample, table=sample.table.fork())
-        bound[SUBJECT] = subject_expression(sample.table, sample.ids and sample.ids.names[0])
+        bound[SUBJECT] = subject_expression(
+            sample.table, sample.ids.names[0] if sample.ids else None
+        )
     written = [*side.terms, *(term for edit in edits for term in edit.terms)]
     categorical = {name for name, factor in old.design.factors.items() if factor.levels is not None}
     for edit in edits:

@@ -11,7 +11,7 @@ from survproc.diagnostics.inputs import Options, risk_scores
 from survproc.diagnostics.proportionality import schoenfeld_check
 from survproc.diagnostics.result import OVERALL, Check
 from survproc.engine.arrays import ratio
-from survproc.results.capabilities import DriftTest, PosteriorDraws
+from survproc.results.capabilities import DriftTest
 from survproc.results.contract import Model
 
 # Whether to run the test of this kind on this term. Tests of all terms at once are asked with "".
@@ -49,24 +49,22 @@ def applicable_checks(
 ) -> Iterator[CheckLine]:
     """Run the checks one at a time."""
     exact_times = model.sample.response.upper is None
-    point_estimate = not isinstance(model, PosteriorDraws)
     design = model.source.predictors.design
     has_slopes = any(
         model.estimates.estimable[term.columns].any()
         for term in model.terms
         if term.name in [each.name for each in design.terms]
     )
-    if exact_times and point_estimate and has_slopes:
+    if exact_times and has_slopes:
         if isinstance(model, DriftTest) and wanted("proportional hazards", ""):
             yield from _proportionality(model, model)
         if not isinstance(model, DriftTest) and wanted("score process", ""):
             yield from _constancy(model, options)
-    if point_estimate:
-        for name in _measurements(model.sample):
-            if wanted("functional form", name):
-                yield _shape(model, name, options)
-        if wanted("link", ""):
-            yield from _link(model, options)
+    for name in _measurements(model.sample):
+        if wanted("functional form", name):
+            yield _shape(model, name, options)
+    if wanted("link", ""):
+        yield from _link(model, options)
     if exact_times and wanted("distribution", ""):
         yield from _distribution(model, options)
     if exact_times and wanted("residual process", ""):

@@ -53,7 +53,7 @@ def _without(sample: Sample, rows: Array) -> str:
     table = sample.table
     index = table.whole().index
     if table.is_pandas and index.is_unique and index.inferred_type in ("integer", "string"):
-        return f"data.drop(index={_literal(table.index[rows].tolist())})"
+        return f"data.drop(index={_literal(table.index[rows].unique().tolist())})"
     positions = np.flatnonzero(rows) if table.rows is None else table.rows[rows]
     kept = f"~np.isin(np.arange({table.source_length}), {_literal(positions.tolist())})"
     return f"data[{kept}]" if table.is_pandas else f"data.filter({kept})"

@@ -63,6 +63,8 @@ class Diagnosis(Result, kind="diagnosis"):
     # Whether no simulated test could have stayed significant after the adjustment.
     _too_few_draws: bool
     _faults: tuple[Fault, ...]
+    # Why no check would have been valid.
+    _withheld: str | None
     # It is called on first use, as it may take a while. A file of format 1 has none.
     _mend: Callable[[], Result] | None
 
@@ -84,6 +86,8 @@ class Diagnosis(Result, kind="diagnosis"):
     def findings(self) -> list[str]:
         if self._faults:
             return [fault.finding for fault in self._faults]
+        if self._withheld:
+            return [f"The checks are withheld. {self._withheld}"]
         if self._too_few_draws:
             return [_TOO_FEW_DRAWS]
         return [
@@ -125,6 +129,8 @@ class Diagnosis(Result, kind="diagnosis"):
 
         With no fault, draw the p-values of all checks, and the five least satisfied.
         """
+        if not self._faults and not self._lines:
+            raise DataError(f"There is nothing to draw. {self.findings[0]}")
         room = 1 + _PANELS if ax is None else np.size(np.array(ax))
         panels = [fault.panel for fault in self._faults]
         if not panels or self._mend is None:
@@ -168,6 +174,7 @@ class Diagnosis(Result, kind="diagnosis"):
             "too_few_draws": bool(self._too_few_draws),
             "checks": [result_state(check, rows=rows) for check in checks],
             "lines": lines,
+            "withheld": self._withheld,
             "faults": None if self._mended is None else [fault.state() for fault in self._faults],
             "mended": self._mended and result_state(self._mended, rows=rows),
         }
@@ -194,6 +201,7 @@ class Diagnosis(Result, kind="diagnosis"):
             faults = _failed_checks(lines, table, fields.alpha())
         return cls(
             _faults=faults,
+            _withheld=fields.optional_text("withheld"),
             _mend=None if mended is None else lambda: mended,
             alpha=fields.alpha(),
             _formula=fields.text("formula"),

@@ -106,7 +106,7 @@ def mended_faults(
 
 def given_fault(model: Model, estimated: Model, share: float, alpha: float) -> Fault | None:
     """Coefficients that were given, if those estimated from the same formula fit better."""
-    if model.estimates.llf is None or model.df > 0 or estimated.df == 0:
+    if model.estimates.llf is None or not model.specification.is_given:
         return None
     gain = cast(float, estimated.estimates.llf) - model.estimates.llf
     pvalue = float(chi_squared_pvalue(2 * gain, estimated.df)) / share

@@ -33,7 +33,9 @@ def _left_out(model: Model) -> Array | None:
     count = unit.max() + 1
     if share > 0.4 or count * share < 200:
         return None
-    keys = (scatter(unit, count, values) for values in (sample.response.stop, model.own_risk_scores()))
+    keys = (
+        scatter(unit, count, values) for values in (sample.response.stop, model.own_risk_scores())
+    )
     order = np.lexsort(tuple(keys))
     kept = np.zeros(count, dtype=bool)
     kept[order[np.linspace(0, count, round(count * share), endpoint=False).astype(np.intp)]] = True

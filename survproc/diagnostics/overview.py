@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -19,7 +20,9 @@ from survproc.diagnostics.faults import (
 )
 from survproc.diagnostics.inputs import Options
 from survproc.diagnostics.large_data import Found, search_for_faults
-from survproc.diagnostics.search import Accepted, Key, Search, plan_of
+from survproc.diagnostics.lattice import Rounding
+from survproc.diagnostics.rounding import as_checked
+from survproc.diagnostics.search import Accepted, Key, Plan, Search, plan_of
 from survproc.engine.multipliers import Seed, generator, tracked
 from survproc.errors import ConvergenceWarning, DataError, check_alpha
 from survproc.results.base import Result, model_of
@@ -91,12 +94,38 @@ def _left_over(
     return [unmended_fault(worst, model, pvalue, after_others=bool(accepted))]
 
 
+def _faults(
+    model: Model, lines: list[CheckLine], options: Options, *, has_formula: bool
+) -> tuple[list[Found], list[Fault]]:
+    alpha = cast(float, options.alpha)
+    tried = family_of(model).stand_in(model)
+    found = [Found(Search(tried, alpha), [])]
+    if has_formula:
+        found = search_for_faults(tried, _REMEDY_SHARE * alpha, _tips(lines, model, alpha))
+    if not lines and not (has_formula and found[0].search.candidates):
+        raise DataError(
+            "No check applies to this fit as it stands. To test a covariate that it leaves out, use "
+            "sp.diagnostics.residual_process(fit, by=...) or functional_form."
+        )
+    faults = [fault for each in found for fault in mended_faults(model, *each, _REMEDY_SHARE)]
+    faults.sort(key=lambda fault: -fault.impact)
+    wrong = given_fault(model, tried, _NET_SHARE, alpha)
+    faults = [wrong, *faults] if wrong else faults + _left_over(lines, *found[-1], options, alpha)
+    for search, accepted in found:
+        search.forget_all_but(_plan_on_all_rows(accepted))
+    return found, faults
+
+
+def _plan_on_all_rows(accepted: Sequence[Accepted]) -> Plan:
+    return plan_of([fault for fault in accepted if fault.candidate.rows is None])
+
+
 def _mended(model: Model, found: Sequence[Found]) -> Result:
     search, accepted = found[-1]
-    plan = plan_of([fault for fault in accepted if fault.candidate.rows is None])
+    plan = _plan_on_all_rows(accepted)
     mended = search.fit(plan) if search.model is model else None
     if mended is None:
-        mended = changed(model, plan) if plan else model
+        mended = changed(model, plan) if plan or model.specification.is_given else model
     notes = [_CHOSEN, *family_of(mended).caveats] if plan else []
     if any(fault.candidate.rows is not None for each in found for fault in each.accepted):
         notes.append(_ROWS_KEPT)
@@ -112,6 +141,7 @@ def diagnose(
     rng: Seed = 0,
     progress: bool | None = None,
     alpha: float | None = None,
+    rounding: Rounding = "auto",
 ) -> Diagnosis:
     """Name what is wrong with a fit, say how much it matters, and mend it.
 
@@ -123,7 +153,7 @@ def diagnose(
 
     Parameters
     ----------
-    method, draws, rng, progress, alpha
+    method, draws, rng, progress, alpha, rounding
         See `diagnostics.residual_process`. By default there are enough draws for any one test to
         stay significant after allowing for their number.
 
@@ -151,40 +181,26 @@ def diagnose(
         draws = max(1000, int(5 * most_tests / alpha))
     # The checks share one stream of random numbers, and one progress bar.
     options = Options(method, draws, generator(rng), progress=False, alpha=alpha)
-    lines = list(tracked(applicable_checks(model, options), most_tests, "Checking", progress))
-
-    tried = family_of(model).stand_in(model)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        found = [Found(Search(tried, alpha), [])]
-        # Curves have no formula to mend.
-        if fitted_model(fit) is not None:
-            found = search_for_faults(tried, _REMEDY_SHARE * alpha, _tips(lines, model, alpha))
-        if not lines and not (fitted_model(fit) and found[0].search.candidates):
-            raise DataError(
-                "No check applies to this fit as it stands. To test a covariate that it leaves out, "
-                "use sp.diagnostics.residual_process(fit, by=...) or functional_form."
+    checked = as_checked(model, rounding, options.rng, copies=True)
+    lines: list[CheckLine] = []
+    found: list[Found] = []
+    faults: list[Fault] = []
+    if not checked.withheld:
+        tests = applicable_checks(checked.model, options)
+        lines = list(tracked(tests, most_tests, "Checking", progress))
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            # Curves have no formula to mend.
+            found, faults = _faults(
+                checked.model, lines, options, has_formula=bool(fitted_model(fit))
             )
-        faults = [fault for each in found for fault in mended_faults(model, *each, _REMEDY_SHARE)]
-        faults.sort(key=lambda fault: -fault.impact)
-        wrong = given_fault(model, tried, _NET_SHARE, alpha)
-        faults = [wrong, *faults] if wrong else faults + _left_over(lines, *found[-1], options, alpha)
 
-    notes = [note for line in lines for note in line.check._limits]
+    notes = [*checked.notes, *(note for line in lines for note in line.check._limits)]
     if len(found) > 1:
         notes.append(
             f"The faults were found and measured on {len(found[-1].search.model.sample):,} of the rows, "
             "so slighter ones may remain. mend() uses all the rows."
         )
-
-    # The fits that were only tried are not kept alive.
-    for each in found:
-        each.search.forget_all_but(plan_of([f for f in each.accepted if f.candidate.rows is None]))
-
-    def mend() -> Result:
-        if any(each.accepted for each in found):
-            return _mended(model, found)
-        return present(tried) if wrong else fit
-
+    is_mendable = any(each.accepted for each in found) or (faults and model.specification.is_given)
     return Diagnosis(
         alpha=alpha,
         _formula=model.source.formula,
@@ -194,5 +210,6 @@ def diagnose(
         # The least simulated p-value is 1 / (draws + 1), and Holm multiplies it by the number of tests.
         _too_few_draws=len(lines) / (draws + 1) > alpha,
         _faults=tuple(faults),
-        _mend=mend,
+        _withheld=checked.withheld,
+        _mend=partial(_mended, model, found) if is_mendable else lambda: fit,
     )

@@ -370,7 +370,9 @@ class Search:
                 trials.append(Trial(candidate, best, tips[candidate.key]))
         return sorted(trials, key=lambda trial: -trial.surprise)
 
-    def run(self, tips: Mapping[Key, float] | None = None, kinds: Collection[str] = KIND_SHARES) -> list[Accepted]:
+    def run(
+        self, tips: Mapping[Key, float] | None = None, kinds: Collection[str] = KIND_SHARES
+    ) -> list[Accepted]:
         """``tips`` has the surprise of residual tests that failed. They count if nothing else does."""
         faults: list[Accepted] = []
         open_ = [candidate for candidate in self.candidates if candidate.kind in kinds]

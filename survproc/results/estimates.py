@@ -33,6 +33,11 @@ class Specification:
     def __post_init__(self) -> None:
         check_alpha(self.alpha)
 
+    @property
+    def is_given(self) -> bool:
+        """Whether the coefficients were given, and not estimated."""
+        return False
+
     def state(self) -> State:
         state = {option.name: getattr(self, option.name) for option in dataclasses.fields(self)}
         try:

@@ -13,8 +13,7 @@ from survproc.models.cox.frailty_model import FrailtyModel
 from survproc.models.cox.model import CoxModel
 from survproc.models.cox.specification import CoxSpecification
 from survproc.results.contract import Model
-from survproc.results.remedies import Change, Drifting, Family, Options, round_event_time
-
+from survproc.results.remedies import Change, Drifting, Family, Options
 
 
 def cox_model_for(source: Source, firth: bool) -> type[CoxModel]:
@@ -44,14 +43,13 @@ class CoxFamily(Family):
         return "covariates"
 
     def fit(self, sample: Sample, like: Model, options: Options) -> Model:
-        is_given = getattr(like.specification, "is_given", False)
+        is_given = like.specification.is_given
         fresh = {"init": None, **({"max_iter": MAX_ITER} if is_given else {}), **options}
         specification = self.specification(CoxSpecification, like, fresh)
         return cox_model_for(sample, specification.firth).fit(sample, specification)
 
     def stand_in(self, model: Model) -> Model:
-        is_given = getattr(model.specification, "is_given", False)
-        return self.fit(model.sample, model, {}) if is_given else model
+        return self.fit(model.sample, model, {}) if model.specification.is_given else model
 
     def for_drift(self, model: Model, variable: Drifting) -> dict[str, Change]:
         calls = time_calls(model.sample, variable)
@@ -64,4 +62,6 @@ class CoxFamily(Family):
         if isinstance(model, FrailtyModel) or getattr(model.specification, "firth", False):
             return None
         options = {"dist": "gamma", "variance": None, "sparse": True}
-        return Change(Edit(calls=(SpecialCall("frailty", "frailty()", (SUBJECT,), options),)), slow=True)
+        return Change(
+            Edit(calls=(SpecialCall("frailty", "frailty()", (SUBJECT,), options),)), slow=True
+        )

@@ -35,5 +35,4 @@ class CoxSpecification(Specification):
 
     @property
     def is_given(self) -> bool:
-        """Whether the coefficients were given, and not estimated."""
         return self.max_iter == 0
