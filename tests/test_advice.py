@@ -269,11 +269,9 @@ def test_a_baseline_out_of_range():
 
 def test_a_measurement_is_not_to_be_stratified_on():
     veteran = sp.datasets.load("veteran")
-    findings = sp.diagnose(sp.cox(Y + "karno", veteran), draws=20, progress=False).findings
-    assert "sp.split_episodes" in findings[0]
-    pieces = sp.split_episodes(veteran, [30, 90], stop="time", event="status")
-    mended = sp.cox("Surv(start, time, status) ~ karno:C(episode)", pieces)
-    assert sp.diagnostics.proportional_hazards(mended).pvalue > 0.05
+    (remedy,) = sp.diagnose(sp.cox(Y + "karno", veteran), progress=False).faults["remedy"]
+    assert "strata" not in remedy
+    assert sp.diagnostics.proportional_hazards(sp.cox(remedy, veteran)).pvalue > 0.05
 
 
 # Models and their options

@@ -20,7 +20,7 @@ from survproc.diagnostics.candidates import KIND_SHARES, Candidate, Variant, can
 from survproc.diagnostics.score_tests import Evidence
 from survproc.diagnostics.screening import Screen, Screened
 from survproc.diagnostics.variables import variables_of
-from survproc.diagnostics.wild_rows import outcome_evidence, wild_candidates
+from survproc.diagnostics.wild_rows import outcome_evidence, pull_evidence, wild_candidates
 from survproc.engine.arrays import Array
 from survproc.errors import ConvergenceWarning, DataError
 from survproc.results.capabilities import MaximumLikelihood
@@ -200,6 +200,8 @@ class Search:
         model = self._model(plan)
         if variant.name == "outcomes":
             return outcome_evidence(candidate, model, self._kept(plan))
+        if variant.name == "pulled":
+            return pull_evidence(candidate, model, self._kept(plan))
         if variant.name == "counts":
             return _overdispersion(model)
         return self._likelihood_ratio(variant, plan)
@@ -231,11 +233,17 @@ class Search:
     def _needed(self) -> float:
         return -np.log(self.level)
 
+    def _goes_by_likelihood(self, variant: Variant) -> bool:
+        # A sandwich needs many rows, so for a few wild ones even a corrected ratio is better.
+        if variant.name == "clipped":
+            return isinstance(self.model, MaximumLikelihood)
+        return self._has_likelihood and variant.name != "link"
+
     def significant(self, plan: Plan, candidates: Sequence[Candidate]) -> list[Trial]:
         """The candidates that are significant on top of this plan, the best first."""
         trials = [
             self._trial(t.candidate, t.variant, self._likelihood_ratio(t.variant, plan))
-            if self._has_likelihood and t.variant.name != "link"
+            if self._goes_by_likelihood(t.variant)
             else t
             for t in self._promising(plan, candidates)
         ]

@@ -54,7 +54,11 @@ def _for_values(variable: Variable, model: Model) -> Candidate | None:
     def columns(fitted: Model) -> Array:
         return np.clip(variable.matrix(fitted.sample.table), low, high)
 
-    variants = Variant("clipped", 0.5, change, columns), Variant("outcomes", 0.5, lambda _: None)
+    variants = (
+        Variant("clipped", 0.4, change, columns),
+        Variant("pulled", 0.3, lambda _: None),
+        Variant("outcomes", 0.3, lambda _: None),
+    )
     return Candidate("rows", (variable,), variants, rows=wild)
 
 
@@ -74,6 +78,23 @@ def outcome_evidence(candidate: Candidate, model: Model, kept: Array) -> Evidenc
     if not candidate.variables:
         return Evidence(2 * (surprises.max(initial=0.0) - np.log(kept.sum())), 2)
     return Evidence(2 * surprises.sum(), 2 * len(surprises))
+
+
+def pull_evidence(candidate: Candidate, model: Model, kept: Array) -> Evidence:
+    """Whether the other rows reject the slope that the wild ones have pulled the fit to.
+
+    The variance ignores that the slope was estimated, so it is too large. But unlike that of a score
+    test, it is not swollen by the residuals of the wild rows themselves.
+    """
+    assert candidate.rows is not None
+    sample = model.sample
+    ordinary = ~candidate.rows[kept]
+    observed = model.observed()
+    x = candidate.variables[0].matrix(sample.table)[:, 0]
+    x = x - np.average(x[ordinary], weights=(sample.weights * observed)[ordinary] + 1e-12)
+    scores = x * (observed - model.expected()) * ordinary
+    totals = sample.unit_totals(scores, frequencies=not model.specification.robust)
+    return Evidence((sample.weights @ scores) ** 2 / max(totals @ totals, 1e-300), 1)
 
 
 def _for_outcomes(model: Model) -> Candidate | None:

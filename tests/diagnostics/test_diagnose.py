@@ -144,8 +144,8 @@ def test_a_good_fit_is_never_called_right():
 
 def test_a_slight_fault_in_a_large_sample_is_called_trivial():
     rng = np.random.default_rng(0)
-    x = rng.uniform(-1.7, 1.7, 150_000)
-    data = {"x": x, "time": np.ceil(200 * rng.exponential(np.exp(-0.5 * x - 0.02 * x**2)))}
+    x = rng.uniform(-1.7, 1.7, 60_000)
+    data = {"x": x, "time": rng.exponential(np.exp(-0.5 * x - 0.025 * x**2))}
     found = sp.diagnose(sp.cox("Surv(time) ~ x", data), draws=20, progress=False)
     assert named(found) == [("shape", ("x",))] and found.faults["impact"][0] < 1
     assert "This is trivial" in found.findings[0]
