@@ -95,5 +95,7 @@ if __name__ == "__main__":
     (HERE / "api.md").write_text(reference(), encoding="utf-8")
     km = sp.kaplan_meier("Surv(time, status) ~ sex", sp.datasets.load("lung"), time_unit="days")
     km.plot(at_risk=True).figure.savefig(HERE / "images" / "lung.png", dpi=90)
-    fit = sp.cox("Surv(time, status) ~ karno + age", sp.datasets.load("veteran"))
+    fit = sp.cox(
+        "Surv(time, death) ~ age + edema + bili + albumin + protime", sp.datasets.load("pbc")
+    )
     sp.diagnose(fit).plot().savefig(HERE / "images" / "diagnosis.png", dpi=80)

@@ -132,6 +132,6 @@ def refuse_labels_against_numbers(expression: Expression, table: Table) -> None:
                 labels = table.column(texts[name]).dropna().unique()
                 if len(labels):
                     raise DataError(
-                        f"In {expression.source}, {texts[name]} holds the labels {listing(labels)}, and "
-                        f"no label equals {ast.unparse(value)}. Compare it with a label, in quotes."
+                        f"In {expression.source}, {texts[name]} holds the labels {listing(labels)}, "
+                        f"and no label equals {ast.unparse(value)}. Compare it with a label, in quotes."
                     )

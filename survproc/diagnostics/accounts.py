@@ -281,7 +281,7 @@ def _rows(comparison: Comparison, candidate: Candidate, table: Table) -> Account
     column = _Column.of(candidate.variables[0], comparison)
     wild = table.keep(candidate.rows).column(column.name)
     sentence = (
-        f"{column.name} has wild values in {place}: {listing([_short(float(f'{v:.4g}')) for v in wild])}, "
+        f"{column.name} has wild values in {place}: {listing([float(f'{v:.4g}') for v in wild])}, "
         f"where the rest run from {column.values.min():.3g} to {column.values.max():.3g}. "
         f"Without them, {_three_values(comparison, column)}. {advice}"
     )

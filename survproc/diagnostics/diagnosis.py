@@ -146,7 +146,10 @@ class Diagnosis(Result, kind="diagnosis"):
             found = self.faults.drop(columns="remedy").set_index("kind").rename_axis("fault")
             tables.insert(
                 0,
-                found.assign(terms=found["terms"].map(", ".join), impact=found["impact"].round(1)),
+                found.assign(
+                    terms=found["terms"].map(", ".join),
+                    impact=found["impact"].map("{:.1f} points".format),
+                ),
             )
         remarks = [*self.findings, *self._notes]
         if self._too_few_draws:

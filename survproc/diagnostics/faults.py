@@ -21,7 +21,7 @@ from survproc.results.summary import format_pvalue
 from survproc.storage.state import Fields, State
 
 KINDS = ("shape", "time", "interaction", "rows", "distribution", "heterogeneity", "other")
-# A fault is trivial below all of these: in points of survival, and in log hazard per standard deviation.
+# A fault is trivial below all of these: in points of survival, and in effect per standard deviation.
 _TRIVIAL = Impact(mean=1.0, large=3.0)
 _TRIVIAL_SHIFT = 0.03
 

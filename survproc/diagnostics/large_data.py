@@ -43,7 +43,7 @@ def _left_out(model: Model) -> Array | None:
 
 
 def search_for_faults(model: Model, level: float, tips: Mapping[Key, float]) -> list[Found]:
-    """One search, or on large data one for wild rows and one for the rest. The last holds the remedies."""
+    """One search, or on large data one for wild rows and then one for all else."""
     left_out = _left_out(model) if family_of(model).has_slow_remedies else None
     whole = Search(model, level, hurried=left_out is not None)
     if left_out is None:

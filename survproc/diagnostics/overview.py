@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survproc.diagnostics.battery import CheckLine, applicable_checks
+from survproc.diagnostics.contest import Plan
 from survproc.diagnostics.diagnosis import KIND_OF_CHECK, Diagnosis, worst_first
 from survproc.diagnostics.faults import (
     Fault,
@@ -22,7 +23,7 @@ from survproc.diagnostics.inputs import Options
 from survproc.diagnostics.large_data import Found, search_for_faults
 from survproc.diagnostics.lattice import Rounding
 from survproc.diagnostics.rounding import as_checked
-from survproc.diagnostics.search import Accepted, Key, Plan, Search, plan_of
+from survproc.diagnostics.search import Accepted, Key, Search, plan_of
 from survproc.engine.multipliers import Seed, generator, tracked
 from survproc.errors import ConvergenceWarning, DataError, check_alpha
 from survproc.results.base import Result, model_of
@@ -35,7 +36,10 @@ from survproc.results.remedies import changed, family_of
 # so they may add up to a little more than one.
 _REMEDY_SHARE = 0.85
 _NET_SHARE = 0.25
-_CHOSEN = "This model was chosen by sp.diagnose on these data, so its p-values and intervals are optimistic."
+_CHOSEN = (
+    "This model was chosen by sp.diagnose on these data, so its p-values and intervals are "
+    "optimistic."
+)
 _ROWS_KEPT = "It still has the wild rows that were found. Check those against their source."
 
 
@@ -197,8 +201,8 @@ def diagnose(
     notes = [*checked.notes, *(note for line in lines for note in line.check._limits)]
     if len(found) > 1:
         notes.append(
-            f"The faults were found and measured on {len(found[-1].search.model.sample):,} of the rows, "
-            "so slighter ones may remain. mend() uses all the rows."
+            f"The faults were found and measured on {len(found[-1].search.model.sample):,} of the "
+            "rows, so slighter ones may remain. mend() uses all the rows."
         )
     is_mendable = any(each.accepted for each in found) or (faults and model.specification.is_given)
     return Diagnosis(

@@ -14,7 +14,7 @@ from survproc.engine.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """``factors`` are its main effects in the design. If that is one column or factor, it is ``factor``.
+    """``factors`` are its main effects in the design. A lone column or factor is ``factor``.
 
     Otherwise, as for a spline, ``factor`` is the column of the data that they all read.
     """

@@ -1,4 +1,4 @@
-"""The few rows that may have been mistyped: a value far from all others, or an outcome beyond belief."""
+"""Rows that may have been mistyped: a value far from all others, or an outcome beyond belief."""
 
 import numpy as np
 

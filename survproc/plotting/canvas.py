@@ -18,7 +18,7 @@ GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "
 MAX_LEGEND = 14
 
 
-class _ShownOnce(Figure):
+class PanelFigure(Figure):
     """A notebook shows the value of a cell, and then every open figure. This one closes in between."""
 
     def _repr_mimebundle_(self, **_: object) -> dict[str, object]:
@@ -46,7 +46,7 @@ def panels(count: int, ax: Any = None) -> tuple[Figure, list[Axes]]:
     figure = plt.figure(
         figsize=(3.6 * columns + 0.8, 2.9 * rows + 0.3),
         layout="constrained",
-        FigureClass=_ShownOnce,
+        FigureClass=PanelFigure,
     )
     made = [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
     for panel in made:

@@ -35,11 +35,9 @@ class DriftColumn(NamedTuple):
 class Drift:
     """The score test for adding x g(t), for each `DriftColumn` on any one scale.
 
-    ``covariance`` allows for the estimated ``coefficients``; ``gross`` is its diagonal before that.
+    ``covariance`` allows for the estimated coefficients; ``gross`` is its diagonal before that.
     """
 
-    coefficients: Array
-    coefficient_cov: Array
     score: Array
     covariance: Array
     gross: Array

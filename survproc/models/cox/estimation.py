@@ -27,6 +27,7 @@ from survproc.models.cox.likelihood import (
 )
 from survproc.models.cox.specification import CoxSpecification
 from survproc.models.cox.varying import VaryingLikelihood
+from survproc.results.notes import convergence_note
 
 # A step may change a linear predictor by this much, or by as much as the largest one so far.
 _TRUSTED_CHANGE = 8.0
@@ -258,3 +259,21 @@ def pilot_start(
         return None
     # Information grows in proportion to the events.
     return approach(score, maximum.params, maximum.information * events / pilot_events)
+
+
+@dataclass(frozen=True)
+class FittedRows:
+    """The likelihood of rows in memory, in the estimable columns on the standard scale."""
+
+    cox: CoxObjective
+    scaling: Scaling
+
+
+def separation_note(
+    names: tuple[str, ...], estimable: Array, maximum: Maximum, is_penalised: bool = False
+) -> str | None:
+    note = convergence_note(names, estimable, maximum)
+    if note is None or maximum.out_of_iterations:
+        return note
+    remedy = "put it in ridge(x, theta=1)" if is_penalised else "pass firth=True to sp.cox"
+    return f"{note} To keep it with a finite estimate, {remedy}."

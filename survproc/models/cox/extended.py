@@ -18,7 +18,7 @@ from survproc.engine.linalg import quadratic_form
 from survproc.engine.newton import Objective
 from survproc.engine.sandwich import meat
 from survproc.errors import DataError
-from survproc.models.cox.estimation import Scaling
+from survproc.models.cox.estimation import FittedRows, Scaling, separation_note
 from survproc.models.cox.extended_estimation import (
     PenalisedSearch,
     Problem,
@@ -29,7 +29,7 @@ from survproc.models.cox.extended_estimation import (
 )
 from survproc.models.cox.firth import FirthTests, firth_derivatives
 from survproc.models.cox.likelihood import PartialLikelihood
-from survproc.models.cox.model import CoxModel, FittedRows, separation_note
+from survproc.models.cox.model import CoxModel
 from survproc.models.cox.penalties import PenaltySet, Tuning, penalised
 from survproc.models.cox.prediction import ErrorTerms, PredictedJumps
 from survproc.models.cox.residuals import DriftBasis
@@ -221,7 +221,7 @@ class ExtendedCoxModel(CoxModel):
             return drift
         # The estimates vary by V I V = V − V P V, and not by V.
         adjustment = (
-            self._inverse @ self._weighted_information(g)[1] @ self._drift_basis().contrasts
+            self._inverse @ self._weighted_information(g).cross @ self._drift_basis().contrasts
         )
         return replace(
             drift, covariance=drift.covariance - adjustment.T @ self._penalty @ adjustment

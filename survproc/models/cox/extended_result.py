@@ -190,7 +190,14 @@ class ExtendedCoxFit(CoxFit, presents=ExtendedCoxModel):
         return [name for term in splines for name in self._estimates.names[term.columns]]
 
     def _coefficient_table(self) -> pd.DataFrame:
-        return super()._coefficient_table().drop(self._spline_columns)
+        """Where an effect changes with time, none of its coefficients is a log hazard ratio."""
+        table = super()._coefficient_table()
+        predictors = self._model.source.predictors
+        timed = {name for design in predictors.further.values() for name in design.factors}
+        for term in self._model.terms:
+            if term.name in timed or term.name in predictors.further:
+                table.iloc[term.columns, -3:] = np.nan
+        return table.drop(self._spline_columns)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes | Figure":
         """Draw a forest plot; or if some effects change, those against time; or a lone spline."""

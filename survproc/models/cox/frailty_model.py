@@ -54,6 +54,7 @@ from survproc.models.cox.frailty_variance import (
 from survproc.models.cox.likelihood import RiskSetMoments
 from survproc.models.cox.penalties import Tuning
 from survproc.models.cox.prediction import ErrorTerms
+from survproc.models.cox.residuals import WeightedInformation
 from survproc.models.cox.specification import CoxSpecification
 from survproc.results.capabilities import Drift, RandomEffects
 from survproc.results.contract import model_record
@@ -65,7 +66,7 @@ from survproc.storage.state import Fields, State
 
 # With this many events in the average group, its frailty is known well enough to be a parameter.
 _LARGE_GROUP = 10
-# "marginal", "conditional", a number or one for each row, or None for each row's own group if it is known.
+# "marginal", "conditional", a number for each row, or None for each row's own group if it is known.
 Choice = str | float | Array | None
 
 
@@ -224,16 +225,15 @@ class FrailtyModel(ExtendedCoxModel, RandomEffects):
             units=None if by_rows else independent_units(self.sample, point.problem.group),
         )
 
-    def _weighted_information(self, g: Array) -> tuple[Array, Array, Array, Array]:
+    def _weighted_information(self, g: Array) -> WeightedInformation:
         """As for an ordinary fit, but with the frailties maximised out."""
         point = self.point
-        steps = point.moments.steps
-        score, gross_cross = point.moments.products(g)
-        _, gross_square = point.moments.products(g * g)
+        given = WeightedInformation.of(g, point.moments.steps, point.moments.products)
         with_groups = point.problem.totals(point.moments.expected_slope(g))
-        cross = gross_cross - steps.mean_squares(g) - point.response.T @ with_groups
-        square = gross_square - steps.mean_squares(g * g)
-        return score, cross, square - with_groups.T @ point.solve_groups(with_groups), gross_square
+        return given._replace(
+            cross=given.cross - point.response.T @ with_groups,
+            square=given.square - with_groups.T @ point.solve_groups(with_groups),
+        )
 
     def drift(self, g: Array) -> Drift:
         contrasts = self._drift_basis().contrasts

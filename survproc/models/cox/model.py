@@ -1,7 +1,7 @@
 """The Cox model, λ(t) = Y(t) λ₀(t) exp(x'β), under the model contract."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self, cast
 
@@ -17,12 +17,18 @@ from survproc.engine.linalg import matrix_root, spans
 from survproc.engine.newton import Derivatives, Maximum, Objective
 from survproc.engine.sandwich import meat
 from survproc.errors import DataError
-from survproc.models.cox.estimation import CoxObjective, Scaling, estimate, standardised_likelihood
+from survproc.models.cox.estimation import (
+    CoxObjective,
+    FittedRows,
+    Scaling,
+    estimate,
+    separation_note,
+    standardised_likelihood,
+)
 from survproc.models.cox.intensity import ProportionalIntensity
 from survproc.models.cox.likelihood import (
     PartialLikelihood,
     RiskSetMoments,
-    RowProducts,
     SplitLikelihood,
 )
 from survproc.models.cox.partitioned import estimate_on_partitions
@@ -34,7 +40,12 @@ from survproc.models.cox.prediction import (
     PredictedJumps,
 )
 from survproc.models.cox.profile import Profile
-from survproc.models.cox.residuals import DriftBasis, partial_residuals, score_residuals
+from survproc.models.cox.residuals import (
+    DriftBasis,
+    WeightedInformation,
+    partial_residuals,
+    score_residuals,
+)
 from survproc.models.cox.specification import CoxSpecification
 from survproc.models.cox.time_factors import coefficient_terms
 from survproc.results.capabilities import (
@@ -51,29 +62,10 @@ from survproc.results.curve_set import CurveSet
 from survproc.results.estimates import Estimates, mean_weight
 from survproc.results.intensity import Intensity, RowHazard
 from survproc.results.intervals import standard_errors
-from survproc.results.notes import convergence_note
 from survproc.results.predicted import Layout, Placement, predicted_curves
 from survproc.results.timeline import Timeline
 from survproc.storage.sources import require_events_at_known_times
 from survproc.storage.state import Fields, State
-
-
-@dataclass(frozen=True)
-class FittedRows:
-    """The likelihood of rows in memory, in the estimable columns on the standard scale."""
-
-    cox: CoxObjective
-    scaling: Scaling
-
-
-def separation_note(
-    names: tuple[str, ...], estimable: Array, maximum: Maximum, is_penalised: bool = False
-) -> str | None:
-    note = convergence_note(names, estimable, maximum)
-    if note is None or maximum.out_of_iterations:
-        return note
-    remedy = "put it in ridge(x, theta=1)" if is_penalised else "pass firth=True to sp.cox"
-    return f"{note} To keep it with a finite estimate, {remedy}."
 
 
 @model_record
@@ -285,37 +277,17 @@ class CoxModel(Model, MaximumLikelihood, DriftTest, ChangingEffects, PartitionCo
         units = 1 / self._scaling.scales[self.estimates.estimable]
         return DriftBasis(np.eye(len(units)), self._beta, units)
 
-    def _weighted_information(self, g: Array) -> tuple[Array, Array, Array, Array]:
-        """With V(t) the covariance of x in the risk set: Σ g r, Σ g V, Σ g² V, and that uncentred."""
+    def _weighted_information(self, g: Array) -> WeightedInformation:
         split = self._rows.cox.objective
-        if isinstance(split, SplitLikelihood):
-            steps = split.steps(self._beta)
-            products: Callable[[Array], RowProducts] = partial(split.products, self._beta, steps)
-        else:
-            steps = self._moments.steps
-            products = self._moments.products
-        score, gross_cross = products(g)
-        _, gross_square = products(g * g)
-        cross = gross_cross - steps.mean_squares(g)
-        return score, cross, gross_square - steps.mean_squares(g * g), gross_square
+        if not isinstance(split, SplitLikelihood):
+            return WeightedInformation.of(g, self._moments.steps, self._moments.products)
+        steps = split.steps(self._beta)
+        return WeightedInformation.of(g, steps, partial(split.products, self._beta, steps))
 
     def drift(self, g: Array) -> Drift:
-        """The test of Grambsch and Therneau, without their approximation of the information."""
         self._require_row_scores()
-        basis = self._drift_basis()
-        c = basis.contrasts
-        score, cross, square, gross_square = self._weighted_information(g)
-        square = c.T @ square @ c
-        adjustment = self._inverse @ cross @ c
-        return Drift(
-            coefficients=basis.coefficients,
-            coefficient_cov=c.T @ self._inverse @ c,
-            score=score @ c,
-            covariance=square - c.T @ cross @ adjustment,  # I_θθ − I_θβ I_ββ⁻¹ I_βθ
-            # `square` is itself a difference, and is noise if x varies only where g is zero.
-            gross=np.maximum(np.diag(square), 1e-3 * np.diag(c.T @ gross_square @ c)),
-            row_scores=lambda: self._moments.scores(g) @ c - self._moments.scores() @ adjustment,
-        )
+        information = self._weighted_information(g)
+        return self._drift_basis().drift(g, information, self._inverse, lambda: self._moments)
 
     def drift_estimates(self) -> DriftEstimates:
         basis = self._drift_basis()

@@ -1,7 +1,8 @@
 """The residuals that only a Cox fit has, and the test of drift that is built on them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from survproc.data.sample import Sample
 from survproc.engine.arrays import Array
 from survproc.engine.linalg import positive_inverse
 from survproc.models.cox.estimation import Scaling
-from survproc.models.cox.likelihood import RiskSetMoments
+from survproc.models.cox.likelihood import RiskSetMoments, RowProducts
+from survproc.models.cox.steps import BaselineSteps
+from survproc.results.capabilities import Drift
 from survproc.results.contract import RowValues
 from survproc.results.estimates import Estimates
 
@@ -72,3 +75,40 @@ class DriftBasis:
         inverse = positive_inverse(information) * len(rows)
         deviations = residuals @ self.contrasts @ inverse
         return rows, deviations * self.units, np.diag(inverse) * self.units**2
+
+    def drift(
+        self,
+        g: Array,
+        weighted: "WeightedInformation",
+        inverse: Array,
+        moments: Callable[[], RiskSetMoments],
+    ) -> Drift:
+        """The test of Grambsch and Therneau, without their approximation of the information."""
+        c = self.contrasts
+        square = c.T @ weighted.square @ c
+        adjustment = inverse @ weighted.cross @ c
+        return Drift(
+            score=weighted.score @ c,
+            covariance=square - c.T @ weighted.cross @ adjustment,  # I_θθ − I_θβ I_ββ⁻¹ I_βθ
+            # `square` is itself a difference, and is noise if x varies only where g is zero.
+            gross=np.maximum(np.diag(square), 1e-3 * np.diag(c.T @ weighted.gross_square @ c)),
+            row_scores=lambda: moments().scores(g) @ c - moments().scores() @ adjustment,
+        )
+
+
+class WeightedInformation(NamedTuple):
+    """With V(t) the covariance of x in the risk set: Σ g r, Σ g V, Σ g² V, and that uncentred."""
+
+    score: Array
+    cross: Array
+    square: Array
+    gross_square: Array
+
+    @classmethod
+    def of(
+        cls, g: Array, steps: BaselineSteps, products: Callable[[Array], RowProducts]
+    ) -> "WeightedInformation":
+        score, gross_cross = products(g)
+        _, gross_square = products(g * g)
+        cross = gross_cross - steps.mean_squares(g)
+        return cls(score, cross, gross_square - steps.mean_squares(g * g), gross_square)
