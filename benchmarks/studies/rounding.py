@@ -28,7 +28,7 @@ PROPORTIONAL = partial(simulate.cox, effects={"x": 0.8, "z": -0.4, "g": -0.6}, b
 ADDITIVE = partial(
     simulate.additive, effects={"x + 2": 0.05, "g": 0.05}, baseline=stats.expon(scale=50)
 )
-QUICK_CHAINS = {"draws": 40, "warmup": 40, "progress": False}
+QUICK_CHAINS = {"draws": 20, "warmup": 20, "progress": False}
 MODELS = {
     "Weibull AFT": (ACCELERATED, sp.aft),
     "Lognormal AFT": (partial(ACCELERATED, baseline=LOGNORMAL), partial(sp.aft, dist="lognormal")),
@@ -99,15 +99,20 @@ def register(table, name, n, samples, draw, model, design, **options):
 
 MIXED = "any direction"
 for n, samples in (600, 1000), (5000, 400):
-    for name in "Weibull AFT", "Rank AFT", "Buckley–James", "Bayesian Weibull AFT":
+    for name in "Weibull AFT", "Buckley–James":
         register(SIZE, f"{name}, months", n, samples, *MODELS[name], MIXED)
-    register(SIZE, "Lognormal AFT, quarters", n, samples, *MODELS["Lognormal AFT"], MIXED, step=3)
-    for design in "whole follow-up", "delayed entry", "weights":
-        register(SIZE, f"Weibull AFT, months, {design}", n, samples, *MODELS["Weibull AFT"], design)
-    for name in "Cox", "Cox, Breslow's ties", "Aalen":
-        register(SIZE, f"{name}, quarters", n, samples, *MODELS[name], MIXED, step=3)
+register(SIZE, "Rank AFT, months", 5000, 400, *MODELS["Rank AFT"], MIXED)
+register(SIZE, "Bayesian Weibull AFT, months", 600, 400, *MODELS["Bayesian Weibull AFT"], MIXED)
+register(SIZE, "Lognormal AFT, quarters", 5000, 400, *MODELS["Lognormal AFT"], MIXED, step=3)
+for design in "whole follow-up", "delayed entry", "weights":
+    register(SIZE, f"Weibull AFT, months, {design}", 5000, 400, *MODELS["Weibull AFT"], design)
+for name in "Cox", "Aalen":
+    register(SIZE, f"{name}, quarters", 5000, 400, *MODELS[name], MIXED, step=3)
+# About the heaviest ties that are left as they are.
+register(SIZE, "Weibull AFT, tenths of months", 600, 400, *MODELS["Weibull AFT"], "up", step=0.1)
+register(SIZE, "Cox, Breslow's ties, months", 600, 400, *MODELS["Cox, Breslow's ties"], "up")
 
-for name, step in ("Weibull AFT", 1), ("Rank AFT", 1), ("Cox", 3), ("Aalen", 3):
+for name, step in ("Weibull AFT", 1), ("Cox", 3), ("Cox, Breslow's ties", 3), ("Aalen", 3):
     label = f"{name}, right model, {'months' if step == 1 else 'quarters'}, rounding=None"
     register(POWER, label, 5000, 100, *MODELS[name], MIXED, step=step, rounding=None)
 BENT = partial(ACCELERATED, effects={"x": -0.6, "x * x": 0.12, "z": 0.3, "g": 0.5})
@@ -116,11 +121,10 @@ COX_LIVES = partial(PROPORTIONAL, baseline=LOGNORMAL)
 for name, draw, model in (
     ("Weibull AFT, bent effect", BENT, sp.aft),
     ("Weibull AFT, log-logistic lives", LOGLOGISTIC, sp.aft),
-    ("Rank AFT, Cox lives", COX_LIVES, sp.rank_aft),
+    ("Buckley–James, Cox lives", COX_LIVES, MODELS["Buckley–James"][1]),
 ):
-    register(POWER, f"{name}, exact", 600, 200, draw, model, "exact")
-    register(POWER, f"{name}, months", 600, 200, draw, model, "up")
-    register(POWER, f"{name}, months, stated", 600, 200, draw, model, "up", rounding=(1 / 12, "up"))
+    register(POWER, f"{name}, exact", 600, 100, draw, model, "exact")
+    register(POWER, f"{name}, months", 600, 100, draw, model, "up")
 
 
 def life_trial(rng, lives, n, design, rounding="auto"):

@@ -29,7 +29,7 @@ from survproc.results.contract import Model
 from survproc.results.intervals import percent
 
 _SHOWN_PATHS = 30
-# A posterior's band is from between 50 and 400 draws, as many as this many hazards allow.
+# A posterior's band takes a fifth as many draws as the test, or fewer to stay near this many hazards.
 _BAND_BUDGET = 10_000_000
 
 
@@ -154,7 +154,7 @@ def _posterior_band(
     if not isinstance(process, OverTime):
         # Every draw is summed over the centre's risk scores.
         process = replace(process, own_score=None)
-    count = min(options.draws, int(np.clip(_BAND_BUDGET // cost, 50, 400)))
+    count = min(options.draws // 5 + 2, max(_BAND_BUDGET // cost, 40))
     chosen = posterior.draws.T[grid_points(np.ones(posterior.draws.shape[1]), count)]
     paths = [process.observe(posterior.at_draw(params))[1] for params in chosen]
     return np.quantile(paths, [alpha / 2, 1 - alpha / 2], axis=0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from survproc.data.paths import Paths
-from survproc.diagnostics.lattice import Rounding, coarseness, stated
+from survproc.diagnostics.lattice import Lattice, Rounding, coarseness, stated
 from survproc.diagnostics.unrounding import (
     Fitting,
     has_frequencies,
@@ -24,8 +24,11 @@ from survproc.results.intensity import RowHazard
 # where only the order of the times does.
 HARMLESS = 0.15
 _HARMLESS_TO_ORDER = 1.5
+_MOST_IN_FIRST_STEP = 0.3
 _ROUNDS_FOR_ORDER = 2
 _ROUNDS_FOR_RANKS = 4
+# In standard deviations of the log ages at events.
+_BLUR = np.linspace(-0.15, 0.15, 5)
 
 
 class Checked(NamedTuple):
@@ -44,32 +47,39 @@ def _hazard(model: Model) -> RowHazard:
     return model.cumulative_intensity(Paths.of_sample(model.sample))
 
 
-def _continuous_hazard(model: Model) -> RowHazard:
-    return model.intensity_for_simulation(Paths.of_sample(model.sample))
+def _smoothed_hazard(model: Model) -> RowHazard:
+    """A free baseline on the accelerated clock, averaged over slightly faster and slower clocks.
 
-
-def _drift(model: Model) -> float:
-    """∫ W² / V dN for the score process W of the risk score, with V its variance so far.
-
-    A wrong direction adds a constant to every life, which makes the short ones differ by a smaller
-    ratio than the long ones. So it shows as an effect that drifts, and early.
+    Drawn from its own steps, each event would be pulled back to where it was put before.
     """
-    score = model.own_risk_scores()
-    weights = model.sample.weights * model.observed()
-    score = score - np.average(score, weights=weights)
-    observed, expected = model.intensity.counts(np.column_stack([score, np.ones(len(score))]))
-    events = observed[:, 1]
-    # A few events more keep the very first from deciding it.
-    variance = events + 10 * weights.max()
-    return float(np.diff(events, prepend=0.0) @ ((observed - expected)[:, 0] ** 2 / variance))
+    sample = model.sample
+    hazard = model.intensity_for_simulation(Paths.of_sample(sample))
+    event = sample.response.event
+    log_ages = np.log(sample.response.stop[event]) + model.own_risk_scores()[event]
+    speeds = np.exp(log_ages.std() * _BLUR)
+    return lambda rows, times: np.mean([hazard(rows, times * speed) for speed in speeds], axis=0)
+
+
+def _require_early_detail(model: Model, lattice: Lattice) -> None:
+    """A free baseline cannot tell the shape of the hazard among lives that all look alike."""
+    sample = model.sample
+    event = sample.response.event
+    first = lattice.position(sample.response.stop[event]) < 1.25
+    share = np.average(first, weights=sample.weights[event])
+    if share > _MOST_IN_FIRST_STEP:
+        raise DataError(
+            f"The times are rounded so coarsely that {share:.0%} of the events lie within one step "
+            "of zero, where a free baseline cannot place them. Check the same formula with sp.aft, "
+            "or pass rounding=None if the times are exact."
+        )
 
 
 def _fitting(model: Model) -> Fitting[Model]:
     if not model.intensity.complete:
         return Fitting(model.refit_for_checks, _hazard)
     if model.sensitive_to_rounding:
-        return Fitting(model.refit_for_checks, _continuous_hazard, _ROUNDS_FOR_RANKS, _drift)
-    return Fitting(model.refit_for_checks, _hazard, _ROUNDS_FOR_ORDER)
+        return Fitting(model.refit_for_checks, _smoothed_hazard, _ROUNDS_FOR_RANKS)
+    return Fitting(model.refit_for_checks, _hazard, _ROUNDS_FOR_ORDER, scale_free=True)
 
 
 def as_checked(
@@ -100,6 +110,8 @@ def as_checked(
     rows = None
     try:
         lattice = lattice_of(sample, step)
+        if fitting.hazard is _smoothed_hazard:
+            _require_early_detail(model, lattice)
         if frequencies and not copies:
             raise DataError(
                 "The times are rounded, and each row stands for several subjects. Fit a row for "

@@ -24,36 +24,30 @@ from survproc.results.intensity import RowHazard
 
 Fit = TypeVar("Fit")
 
-_MOST_ROUNDS = 20
 _MOST_COPIES = 2_000_000
 # A change in the log-likelihood that is small beside the noise of the draws.
 _SETTLED = 0.1
 _FEWEST_VALUES = 3
-_WORDS = {1.0: "up to", 0.5: "to the nearest of", 0.0: "down to"}
+_WORDS = {1.0: "up to a", 0.5: "to the nearest", 0.0: "down to a"}
 
 
 @dataclass(frozen=True)
 class Fitting(Generic[Fit]):
     """How to fit exact times, and read the fit's hazard for the same rows.
 
-    A smooth hazard is judged by its likelihood, and redrawn until that settles. One with a free
-    baseline is redrawn for some ``rounds``, and judged by its ``misfit``. With neither, it is the
-    same on any scale of time, so the direction does not matter.
+    Drawing and fitting take at most some ``rounds``. A ``scale_free`` model is the same on any
+    scale of time, so that neither the direction nor the hazard's shape within a cell matters.
     """
 
     fit: Callable[[Sample], Fit]
     hazard: Callable[[Fit], RowHazard]
-    rounds: int | None = None
-    misfit: Callable[[Fit], float] | None = None
-
-    @property
-    def scale_free(self) -> bool:
-        return self.rounds is not None and self.misfit is None
+    rounds: int = 20
+    scale_free: bool = False
 
 
 @dataclass(frozen=True)
 class Unrounded(Generic[Fit]):
-    """The fit to exact times under one reading. A higher ``merit`` is a better fit."""
+    """The fit to exact times under one reading. ``merit`` is the likelihood of the cells."""
 
     fit: Fit
     sample: Sample
@@ -121,18 +115,18 @@ def _settle(cells: Cells, fitting: Fitting[Fit], uniforms: Array, best: float) -
     """Draw and refit in turn. A reading that cannot catch up with the ``best`` is given up."""
     hazard = None
     merit = -np.inf
-    for _ in range(fitting.rounds or _MOST_ROUNDS):
+    for _ in range(fitting.rounds):
         response = cells.draw(hazard, uniforms, shaped=not fitting.scale_free)
         sample = replace(cells.sample, response=response)
         fit = fitting.fit(sample)
         hazard = fitting.hazard(fit)
-        if fitting.rounds is None:
-            previous, merit = merit, cells.loglik(hazard)
-            # Gains shrink geometrically.
-            if not abs(merit - previous) > max(_SETTLED, (best - merit) / 10):
-                break
-    if fitting.rounds is not None:
-        merit = -fitting.misfit(fit) if fitting.misfit else 0.0
+        if fitting.scale_free:
+            continue
+        previous = merit
+        merit = cells.loglik(hazard)
+        # Gains shrink geometrically.
+        if not merit - previous > max(_SETTLED, (best - merit) / 10):
+            break
     return Unrounded(fit, sample, cells, merit)
 
 
@@ -159,9 +153,7 @@ def _notes(cells: Cells, lattice: Lattice, how: str | None) -> tuple[str, ...]:
     elif how is None:
         reading = f"to multiples of {step}"
     else:
-        reading = f"{_WORDS[cells.below]} multiples of {step} ({how})".replace(
-            "of mul", "of the mul"
-        )
+        reading = f"{_WORDS[cells.below]} multiple of {step} ({how})"
     notes = [
         f"The times are taken as rounded {reading}. The check is of a refit to exact times drawn "
         "within those steps; rounding=None takes the times as they are."
@@ -214,7 +206,7 @@ def unround(
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         for below in directions[:1] if fitting.scale_free else directions:
             best = best_after(below, None)
-        if fitting.rounds is None and best.cells.censored.any():
+        if not fitting.scale_free and best.cells.censored.any():
             # Censoring times may be exact, as where follow-up lasts whole months.
             below = best.cells.below
             for censored_at in (1.0, 0.0) if below == 0 else (1.0,):
