@@ -132,6 +132,20 @@ class Cells:
         least = self.sample.weights.min() / 2
         return np.log1p(leaving / np.maximum(survivors, least)) * ratio(censorings, leaving)
 
+    def early_hazard(self) -> RowHazard:
+        """A first guess for every row: the power of time through the first two cells' hazards."""
+        events, censorings, survivors = self.counts
+        seen = np.flatnonzero(events > 0)[:2]
+        # H = −Σ log(1 − d/n), where those who are censored in a cell count a half.
+        total = np.log1p(events / (survivors + censorings / 2 + events / 100 + 1e-300))[
+            seen
+        ].cumsum()
+        ends = np.unique(self.high[self.ends])[seen]
+        power = 1.0
+        if len(seen) == 2:
+            power = np.clip(np.log(total[1] / total[0]) / np.log(ends[1] / ends[0]), 0.3, 4.0)
+        return lambda _, times: total[0] * np.minimum(times / ends[0], 1.0) ** power
+
     def _gathered(self, hazard: RowHazard) -> tuple[Array, Array]:
         """H(low), and Δ = H(high) − H(low)."""
         rows = np.arange(len(self.low))

@@ -2,7 +2,8 @@
 
 import numbers
 from dataclasses import dataclass
-from typing import TypeAlias
+from itertools import product
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -44,15 +45,19 @@ def stated(rounding: Rounding) -> tuple[float | None, str | None]:
     """The step and the direction, as far as ``rounding=`` gives them."""
     if rounding is None or (isinstance(rounding, str) and rounding == "auto"):
         return None, None
-    paired = isinstance(rounding, tuple | list) and len(rounding) == 2
-    step, direction = rounding if paired else (rounding, None)  # type: ignore[misc]
-    is_step = isinstance(step, numbers.Real) and not isinstance(step, bool) and 0 < step < np.inf
-    if not is_step or (paired and not (isinstance(direction, str) and direction in DIRECTIONS)):
+    step: Any = rounding
+    direction = None
+    known = True
+    if isinstance(rounding, tuple | list) and len(rounding) == 2:
+        step, direction = rounding
+        known = isinstance(direction, str) and direction in DIRECTIONS
+    is_number = isinstance(step, numbers.Real) and not isinstance(step, bool)
+    if not (known and is_number and 0 < step < np.inf):
         raise DataError(
             f'rounding={rounding!r} must be "auto", None for exact times, a positive step in the '
             'unit of the times, or a step with "up", "down" or "nearest", as in (1, "up").'
         )
-    return float(step), direction  # type: ignore[arg-type]
+    return float(step), direction
 
 
 def _ties(sample: Sample, times_of: Array, frequencies: bool) -> tuple[Array, Array]:
@@ -84,19 +89,12 @@ def _through(values: Array, counts: Array, step: float) -> Lattice | None:
     return None
 
 
-def _steps(values: Array, counts: Array) -> list[float]:
-    """Guesses at the step: the usual gap between large ties, and the least gap."""
+def _step(values: Array, guess: float) -> float:
+    """Each gap is a whole number of steps. The short ones settle the step for the long ones."""
     gaps = np.diff(values)
-    if len(gaps) == 0:
-        return []
-    usual = np.quantile(gaps, 0.5, weights=counts[1:] * counts[:-1], method="inverted_cdf")
-    guesses = []
-    for guess in usual, gaps.min():
-        # Each gap is a whole number of steps. The short ones settle the step for the long ones.
-        single = gaps[np.rint(gaps / guess) == 1].mean()
-        index = np.append(0.0, np.rint(gaps / single).cumsum())
-        guesses.append(float(np.polyfit(index, values, 1)[0]))
-    return guesses
+    single = gaps[np.rint(gaps / guess) == 1].mean()
+    index = np.append(0.0, np.rint(gaps / single).cumsum())
+    return float(np.polyfit(index, values, 1)[0])
 
 
 def find_lattice(sample: Sample, step: float | None) -> Lattice | None:
@@ -106,13 +104,17 @@ def find_lattice(sample: Sample, step: float | None) -> Lattice | None:
     length = response.stop if response.start is None else response.stop - response.start
     # A life that was rounded to nothing is often given some small length instead.
     shortest = length <= length[event].min() * (1 + 1e-6)
-    for chosen in event, event & ~shortest:
+    # The step is guessed from the usual gap between large ties, and failing that from the least.
+    for level, chosen in product((0.5, 0.0), (event, event & ~shortest)):
         values, counts = _ties(sample, chosen, frequencies=False)
-        if len(values) == 0:
-            break
-        for guess in _steps(values, counts) if step is None else [step]:
-            if (length[event & ~chosen] < guess).all() and (
-                found := _through(values, counts, guess)
-            ):
-                return found
+        if len(values) < (2 if step is None else 1):
+            continue
+        tried = step
+        if tried is None:
+            sizes = counts[1:] * counts[:-1]
+            guess = np.quantile(np.diff(values), level, weights=sizes, method="inverted_cdf")
+            tried = _step(values, guess)
+        found = _through(values, counts, tried)
+        if found and (length[event & ~chosen] < tried).all():
+            return found
     return None

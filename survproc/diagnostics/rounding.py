@@ -25,8 +25,6 @@ from survproc.results.intensity import RowHazard
 HARMLESS = 0.15
 _HARMLESS_TO_ORDER = 1.5
 _MOST_IN_FIRST_STEP = 0.3
-_ROUNDS_FOR_ORDER = 2
-_ROUNDS_FOR_RANKS = 4
 # In standard deviations of the log ages at events.
 _BLUR = np.linspace(-0.15, 0.15, 5)
 
@@ -78,8 +76,8 @@ def _fitting(model: Model) -> Fitting[Model]:
     if not model.intensity.complete:
         return Fitting(model.refit_for_checks, _hazard)
     if model.sensitive_to_rounding:
-        return Fitting(model.refit_for_checks, _smoothed_hazard, _ROUNDS_FOR_RANKS)
-    return Fitting(model.refit_for_checks, _hazard, _ROUNDS_FOR_ORDER, scale_free=True)
+        return Fitting(model.refit_for_checks, _smoothed_hazard, "accelerated")
+    return Fitting(model.refit_for_checks, _hazard, "order")
 
 
 def as_checked(
@@ -104,13 +102,13 @@ def as_checked(
     fitting = _fitting(model)
     # Curves without covariates are as right for rounded times as for exact ones.
     harmless = sample.x.shape[1] == 0 or (step is None and coarse <= _HARMLESS_TO_ORDER)
-    if fitting.scale_free and harmless:
+    if fitting.kind == "order" and harmless:
         return Checked(model)
 
     rows = None
     try:
         lattice = lattice_of(sample, step)
-        if fitting.hazard is _smoothed_hazard:
+        if fitting.kind == "accelerated":
             _require_early_detail(model, lattice)
         if frequencies and not copies:
             raise DataError(

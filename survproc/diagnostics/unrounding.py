@@ -8,12 +8,13 @@ known, or how censoring was recorded, each reading is tried and the one that fit
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import Generic, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from survproc.data.sample import Sample
+from survproc.data.tables import Table
 from survproc.diagnostics.cells import Cells
 from survproc.diagnostics.lattice import DIRECTIONS, Lattice, find_lattice
 from survproc.engine.arrays import Array, expand_ranges
@@ -24,6 +25,7 @@ from survproc.results.intensity import RowHazard
 
 Fit = TypeVar("Fit")
 
+_ROUNDS = {"smooth": 20, "accelerated": 3, "order": 2}
 _MOST_COPIES = 2_000_000
 # A change in the log-likelihood that is small beside the noise of the draws.
 _SETTLED = 0.1
@@ -35,14 +37,14 @@ _WORDS = {1.0: "up to a", 0.5: "to the nearest", 0.0: "down to a"}
 class Fitting(Generic[Fit]):
     """How to fit exact times, and read the fit's hazard for the same rows.
 
-    Drawing and fitting take at most some ``rounds``. A ``scale_free`` model is the same on any
-    scale of time, so that neither the direction nor the hazard's shape within a cell matters.
+    The hazard is "smooth", or has a free baseline on an "accelerated" clock, or depends only on
+    the "order" of the times. In the last case neither the direction of the rounding matters, nor
+    the hazard's shape within a cell.
     """
 
     fit: Callable[[Sample], Fit]
     hazard: Callable[[Fit], RowHazard]
-    rounds: int = 20
-    scale_free: bool = False
+    kind: Literal["smooth", "accelerated", "order"] = "smooth"
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,9 @@ def one_row_each(sample: Sample) -> tuple[Sample, Array]:
         grid=sample.grid.take(rows),
         event_type=None if recorded.event_type is None else recorded.event_type[rows],
     )
-    return sample.with_rows(rows, response, np.ones(len(rows)), subject), rows
+    copied = sample.with_rows(rows, response, np.ones(len(rows)), subject)
+    # A table of their own lets the copies take further columns.
+    return replace(copied, table=Table(copied.table.to_pandas())), rows
 
 
 def _uniforms(sample: Sample, rng: Seed) -> Array:
@@ -97,7 +101,7 @@ def _uniforms(sample: Sample, rng: Seed) -> Array:
         ranks = [_ranks(column)[rows] for column in plain]
         order = np.lexsort([*keys, *ranks][::-1])
     # A stream of its own, so that data simulated from the same seed are independent of it.
-    stream = np.random.default_rng([generator(rng).integers(2**63), len(rows)])
+    stream = np.random.default_rng([int(generator(rng).integers(2**63)), len(rows)])
     uniforms = np.zeros(len(sample))
     uniforms[rows[order]] = stream.random(len(rows))
     return uniforms
@@ -113,20 +117,26 @@ def _ranks(column: pd.Series) -> Array:
 
 def _settle(cells: Cells, fitting: Fitting[Fit], uniforms: Array, best: float) -> Unrounded[Fit]:
     """Draw and refit in turn. A reading that cannot catch up with the ``best`` is given up."""
-    hazard = None
+    kind = fitting.kind
+    # A free baseline is slow to forget its start.
+    hazard = cells.early_hazard() if kind == "accelerated" else None
     merit = -np.inf
-    for _ in range(fitting.rounds):
-        response = cells.draw(hazard, uniforms, shaped=not fitting.scale_free)
+    for _ in range(_ROUNDS[kind]):
+        response = cells.draw(hazard, uniforms, shaped=kind != "order")
         sample = replace(cells.sample, response=response)
         fit = fitting.fit(sample)
         hazard = fitting.hazard(fit)
-        if fitting.scale_free:
-            continue
-        previous = merit
-        merit = cells.loglik(hazard)
-        # Gains shrink geometrically.
-        if not merit - previous > max(_SETTLED, (best - merit) / 10):
-            break
+        if kind == "accelerated":
+            # It would also learn the noise of the uniforms, so their later digits give new ones.
+            uniforms = uniforms * 1021 % 1
+        if kind == "smooth":
+            previous = merit
+            merit = cells.loglik(hazard)
+            # Gains shrink geometrically.
+            if not merit - previous > max(_SETTLED, (best - merit) / 10):
+                break
+    if kind == "accelerated":
+        merit = cells.loglik(fitting.hazard(fit))
     return Unrounded(fit, sample, cells, merit)
 
 
@@ -204,12 +214,14 @@ def unround(
         return max(found, key=lambda reading: reading.merit)
 
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        for below in directions[:1] if fitting.scale_free else directions:
+        for below in directions[:1] if fitting.kind == "order" else directions:
             best = best_after(below, None)
-        if not fitting.scale_free and best.cells.censored.any():
+        if fitting.kind == "smooth" and best.cells.censored.any():
             # Censoring times may be exact, as where follow-up lasts whole months.
             below = best.cells.below
             for censored_at in (1.0, 0.0) if below == 0 else (1.0,):
                 best = best_after(below, censored_at)
     how = "as stated" if direction else "the direction that fits best"
-    return replace(best, notes=_notes(best.cells, lattice, None if fitting.scale_free else how))
+    return replace(
+        best, notes=_notes(best.cells, lattice, None if fitting.kind == "order" else how)
+    )
