@@ -1,7 +1,7 @@
 """Survival and reliability analysis built on counting processes."""
 
 from survproc import datasets, diagnostics, reliability, simulate
-from survproc.api.aft import aft, bayes_aft, buckley_james, compare_distributions, rank_aft
+from survproc.api.aft import aft, bayes_aft, buckley_james, rank_aft
 from survproc.api.comparisons import logrank, pairwise_logrank
 from survproc.api.curves import (
     kaplan_meier,
@@ -11,8 +11,10 @@ from survproc.api.curves import (
     nelson_aalen,
     turnbull,
 )
+from survproc.api.distributions import compare_distributions
 from survproc.api.loading import load
 from survproc.api.regression import aalen, counting_process, cox
+from survproc.api.royston_parmar import royston_parmar
 from survproc.data.episodes import (
     events_to_episodes,
     gaps_to_calendar,
@@ -29,6 +31,7 @@ from survproc.models.aft.semiparametric_result import SemiparametricAFTFit
 from survproc.models.cox.extended_result import ExtendedCoxFit
 from survproc.models.cox.frailty_result import FrailtyFit
 from survproc.models.cox.result import CoxFit
+from survproc.models.royston_parmar.result import RoystonParmarFit
 from survproc.results.curves import Curves
 from survproc.results.hypothesis import HypothesisTest
 from survproc.results.process import CountingProcess
@@ -47,6 +50,7 @@ __all__ = [
     "ExtendedCoxFit",
     "FrailtyFit",
     "HypothesisTest",
+    "RoystonParmarFit",
     "SemiparametricAFTFit",
     "aalen",
     "aft",
@@ -72,6 +76,7 @@ __all__ = [
     "rank_aft",
     "read_table",
     "reliability",
+    "royston_parmar",
     "simulate",
     "split_episodes",
     "turnbull",

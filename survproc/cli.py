@@ -7,6 +7,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -25,6 +26,7 @@ _MODELS: dict[str, tuple[Any, str]] = {
     "cox": (sp.cox, "Cox proportional hazards"),
     "aalen": (sp.aalen, "Aalen's additive hazards"),
     "aft": (sp.aft, "parametric accelerated failure time"),
+    "royston-parmar": (sp.royston_parmar, "flexible parametric model, with a spline baseline"),
     "rank-aft": (sp.rank_aft, "accelerated failure time by ranks"),
     "buckley-james": (sp.buckley_james, "accelerated failure time by least squares"),
     "bayes-aft": (sp.bayes_aft, "accelerated failure time by MCMC"),
@@ -33,7 +35,17 @@ _MODELS: dict[str, tuple[Any, str]] = {
 }
 # A model also answers to the name of its function.
 _ALIASES = {function.__name__.replace("_", "-"): name for name, (function, _) in _MODELS.items()}
-_MODEL_OPTIONS = {
+
+
+def _number_or_text(text: str) -> int | float | str:
+    """The model says what is wrong with text that should have been a number."""
+    for kind in int, float:
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
+_MODEL_OPTIONS: dict[str, tuple[Any, str]] = {
     "weights": (str, "column of case weights"),
     "id": (str, "column that names the subject of each row"),
     "cluster": (str, "column of clusters, for a robust variance"),
@@ -45,7 +57,9 @@ _MODEL_OPTIONS = {
     "method": (str, "aalen: ols or wls; life: mle, moments, gls, ..."),
     "constant": (str, "aalen: a term whose effect does not change; repeat it for several"),
     "max_time": (float, "aalen: the time at which to stop estimating"),
-    "scale": (str, 'aft: a formula for the log of the scale, such as "~ sex"'),
+    "scale": (_number_or_text, 'aft: a fixed scale, or a formula for its log, such as "~ sex"'),
+    "df": (_number_or_text, "degrees of freedom: royston-parmar (3), or aft with --dist t (4)"),
+    "link": (str, "royston-parmar: hazard, odds or normal"),
     "score": (str, "rank-aft: gehan or logrank"),
     "weighting": (str, "logrank: gehan, tarone-ware or fleming-harrington"),
 }
@@ -77,7 +91,7 @@ def _model_name(text: str) -> str:
 
 
 def _parser() -> argparse.ArgumentParser:
-    models = "\n".join(f"  {name:<15}{about}" for name, (_, about) in _MODELS.items())
+    models = "\n".join(f"  {name:<16}{about}" for name, (_, about) in _MODELS.items())
     parser = _Parser(
         prog="survproc",
         description=sp.__doc__,

@@ -52,6 +52,9 @@ def test_json_options_and_headers_in_another_case(tmp_path, capsys):
             {"constant": ["sex", "age"], "max_time": 500},
         ),
         ("aft", ["--scale", "~ SEX"], {"scale": "~ sex"}),
+        ("aft", ["--scale", "0.5"], {"scale": 0.5}),
+        ("aft", ["--dist", "t", "--df", "6.5"], {"dist": "t", "df": 6.5}),
+        ("royston_parmar", ["--df", "2", "--link", "odds"], {"df": 2, "link": "odds"}),
     ],
 )
 def test_options_of_one_model_reach_it(model, flags, options, capsys):
@@ -70,7 +73,7 @@ def test_options_of_one_model_reach_it(model, flags, options, capsys):
         ),
         *(
             [model, "Surv(time, status) ~ sex", "lung"]
-            for model in ("rank-aft", "buckley_james", "bayes-aft")
+            for model in ("rank-aft", "buckley_james", "bayes-aft", "royston-parmar")
         ),
         ["life", "Surv(hours)", "aircon", "--dist", "gamma"],
         ["mcf", "Surv(start, stop, event) ~ rx", "bladder", "--id", "id"],

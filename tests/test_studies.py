@@ -97,6 +97,18 @@ def test_pvalues_of_a_right_model_are_uniform(name, line, request):
     assert stats.kstest(outcomes_of(name)[line], "uniform").pvalue > 0.005
 
 
+def test_a_spline_fit_covers_and_keeps_its_level_in_a_brief_run():
+    """A hundred samples tell an error rate of 20% from one of 5%."""
+    name, samples = "Spline on the odds scale, delayed entry", range(100)
+    most = stats.binom.isf(0.005, len(samples), 0.05)
+    lines = ["coefficient of tt(g)", "hazard", "median"]
+    covered = pd.DataFrame([one(name, lines, sample) for sample in samples])
+    assert (covered.map(lambda outcome: not Interval(*outcome).covered).sum() <= most).all()
+    pvalues = [one(f"{name}, checks", ["Link"], sample)["Link"] for sample in samples]
+    assert np.sum(np.less_equal(pvalues, 0.05)) <= most
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.005
+
+
 @pytest.mark.parametrize("name", [name for name in STUDIES if "V-shaped" in name])
 def test_a_v_shaped_effect_is_found(name):
     outcomes = [one(name, ["Functional form"], sample) for sample in range(5)]

@@ -1,39 +1,35 @@
 """The accelerated failure time models: by likelihood, ranks, least squares and MCMC."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, cast
 
-import numpy as np
-import pandas as pd
-
-from survproc.data.partitions import Partitions, open_source
+from survproc.data.partitions import open_source
 from survproc.data.reading import DataOptions, read_sample
-from survproc.data.sample import Sample
 from survproc.data.tables import ColumnLike, TableLike
+from survproc.data.values import one_number
 from survproc.engine.multipliers import Seed
 from survproc.engine.newton import MAX_ITER
-from survproc.errors import ConvergenceWarning, DataError, check_choice, check_count, warn
+from survproc.errors import DataError, check_choice, check_count
 from survproc.models.aft import remedies  # noqa: F401  (registers the families)
 from survproc.models.aft.bayes import BayesSpecification
 from survproc.models.aft.bayes_model import BayesModel
 from survproc.models.aft.bayes_result import BayesAFTFit
 from survproc.models.aft.buckley_james import Resampling
-from survproc.models.aft.laws import FAMILIES, canonical_name
+from survproc.models.aft.estimation import all_names
+from survproc.models.aft.families import canonical_name
+from survproc.models.aft.given import Init, read_init
 from survproc.models.aft.model import AFTModel, AFTSpecification
 from survproc.models.aft.posterior import Prior
 from survproc.models.aft.result import AFTFit
 from survproc.models.aft.semiparametric import SemiparametricModel, SemiparametricSpecification
 from survproc.models.aft.semiparametric_result import SemiparametricAFTFit
-from survproc.results.fit import fitted_model, present
-from survproc.results.likelihood_fit import ranking
+from survproc.results.fit import present
 
 
 def _scale_formula(scale: str | None) -> dict[str, str]:
     if scale is not None and not isinstance(scale, str):
         raise DataError(
-            'scale= takes a formula such as "~ load". For σ = 1 use dist="exponential".'
+            'Here scale= takes a formula such as "~ load". To fix σ at a number, use sp.aft.'
         )
     return {} if scale is None else {"scale": scale}
 
@@ -43,7 +39,9 @@ def aft(
     data: TableLike,
     *,
     dist: str = "weibull",
-    scale: str | None = None,
+    scale: str | float | None = None,
+    df: float | None = None,
+    init: Init | None = None,
     weights: ColumnLike = None,
     id: ColumnLike = None,
     cluster: ColumnLike = None,
@@ -63,10 +61,14 @@ def aft(
         ``Interval(entry, lower, upper)``. Each stratum has its own scale. With ``id``, a
         subject's rows share one accelerated clock; without it, each is a left-truncated life.
     dist : str
-        "exponential", "weibull", "lognormal", "loglogistic", "gamma" or "gengamma"; or, for time
-        itself in place of its log, "normal", "logistic" or "extreme".
-    scale : str, optional
-        The right side of a formula for log σ, such as ``"~ load"``.
+        "exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma" or "logt"; or,
+        for time itself in place of its log, "normal", "logistic", "extreme" or "t".
+    scale : str or number, optional
+        The right side of a formula for log σ, such as ``"~ load"``; or a value at which σ is fixed.
+    df : number, optional
+        The degrees of freedom of "t" and "logt", by default 4.
+    init : sequence or dict, optional
+        Starting values, in the order of ``params`` or by name. With ``max_iter=0`` they are the fit.
     robust, alpha, max_iter
         See `cox`.
 
@@ -83,7 +85,18 @@ def aft(
     >>> fit.params.round(3).tolist()
     [18.132, 171.477, 0.05]
     """
-    specification = AFTSpecification(dist=canonical_name(dist), alpha=alpha, max_iter=max_iter)
+    if init is None and isinstance(max_iter, int) and max_iter == 0:
+        raise DataError("max_iter=0 is for a fit at given coefficients. Pass them as init=.")
+    by_formula = scale if isinstance(scale, str) else None
+    specification = AFTSpecification(
+        dist=canonical_name(dist),
+        scale=None if scale is None or by_formula is not None else one_number("scale", scale),
+        df=None if df is None else one_number("df", df),
+        # The values can be read only once the parameters have their names.
+        init=None if init is None else (),
+        alpha=alpha,
+        max_iter=max_iter,
+    )
     options = DataOptions(
         weights=weights,
         id=id,
@@ -91,66 +104,14 @@ def aft(
         missing=missing,
         time_unit=time_unit,
         timefix=timefix,
-        further=_scale_formula(scale),
+        further=_scale_formula(by_formula),
     )
     with open_source(formula, data, "with intercept", options, AFTModel.numbers_per_time) as source:
         specification = replace(specification, robust=source.wants_robust(robust))
+        if init is not None:
+            names = all_names(source, specification.family)
+            specification = replace(specification, init=read_init(init, names))
         return present(AFTModel.fit(source, specification))
-
-
-def compare_distributions(
-    formula: str, data: TableLike, *, dists: Sequence[str] | None = None, **options: Any
-) -> pd.DataFrame:
-    """Fit `aft` with several distributions and rank them by AIC.
-
-    Parameters
-    ----------
-    dists : list of str, optional
-        By default, every model for log time that the formula allows.
-    **options
-        Passed to `aft`.
-
-    Returns
-    -------
-    DataFrame
-        Best first: parameters, llf, aic, delta_aic, converged.
-
-    Examples
-    --------
-    >>> import survproc as sp
-    >>> sp.compare_distributions("Surv(time, status) ~ sex", sp.datasets.load("lung")).index[0]
-    'weibull'
-    """
-    if dists is not None:
-        several = np.iterable(dists) and not isinstance(dists, str)
-        dists = list(map(canonical_name, dists if several else [cast(str, dists)]))
-        if not dists:
-            raise DataError("dists= is empty. Name some, or leave it out to compare all.")
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        first = (
-            aft(formula, data, **options)
-            if dists is None
-            else aft(formula, data, dist=dists[0], **options)
-        )
-        model = cast(AFTModel, fitted_model(first))
-        source = cast(Sample | Partitions, model.source)
-        if dists is None:
-            varying_scale = source.strata is not None or bool(source.predictors.further)
-            dists = [
-                name
-                for name, family in FAMILIES.items()
-                if family.log_time and (family.free_scale or not varying_scale)
-            ]
-
-        # The rows are read once. No sandwich is needed for a likelihood.
-        def fit(dist: str) -> AFTFit:
-            specification = replace(model.specification, dist=dist, robust=False)
-            return first if dist == first.dist else present(AFTModel.fit(source, specification))
-
-        table = ranking({dist: fit(dist) for dist in dists})
-    for note in source.notes:
-        warn(note)
-    return table
 
 
 def rank_aft(
@@ -297,7 +258,8 @@ def bayes_aft(
         See `aft`. Weights multiply the log-likelihood. Clusters are refused: a posterior has no
         sandwich.
     dist : str
-        Any distribution of `aft`, or "piecewise" for a piecewise-constant baseline hazard.
+        Any distribution of `aft`, where a t law has 4 degrees of freedom, or "piecewise" for a
+        piecewise-constant baseline hazard.
     pieces : int, optional
         The number of pieces, each with a free hazard. By default there are 100, whose log hazards
         are interpolated between up to six knots; a few large steps make intervals too narrow.

@@ -10,7 +10,7 @@ from survproc.engine.newton import Maximum
 from survproc.engine.rounding import covariance_without_noise
 from survproc.engine.sandwich import meat, sandwich
 from survproc.models.aft.estimation import set_up
-from survproc.models.aft.laws import FAMILIES
+from survproc.models.aft.families import FAMILIES
 from survproc.reliability.forms import Form
 from survproc.reliability.likelihood import (
     LifeEstimate,

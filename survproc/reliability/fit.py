@@ -24,7 +24,7 @@ from survproc.errors import (
     check_count,
     counted,
 )
-from survproc.models.aft.laws import FAMILIES, canonical_name
+from survproc.models.aft.families import FAMILIES, canonical_name
 from survproc.reliability.estimation import covariance, point_estimate
 from survproc.reliability.forms import CATALOGUE, Form
 from survproc.reliability.life import LifeFit

@@ -29,7 +29,7 @@ from survproc.engine.arrays import Array
 from survproc.engine.deferred import special
 from survproc.engine.multipliers import Seed, generator, simulated_pvalue, tracked
 from survproc.engine.product_limit import kaplan_meier
-from survproc.models.aft.laws import FAMILIES
+from survproc.models.aft.families import FAMILIES
 from survproc.models.nonparametric.turnbull import turnbull_curves
 from survproc.plotting.shapes import ProbabilityPaper
 from survproc.reliability.estimation import point_estimate

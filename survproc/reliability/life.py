@@ -17,7 +17,7 @@ from survproc.diagnostics.lattice import Rounding
 from survproc.engine.arrays import Array
 from survproc.engine.multipliers import Seed
 from survproc.errors import DataError, check_count
-from survproc.models.aft.laws import FAMILIES
+from survproc.models.aft.families import FAMILIES
 from survproc.models.aft.model import AFTModel, AFTSpecification
 from survproc.reliability.bounds import Function, Uncertainty, one_of, tail_probability
 from survproc.reliability.curve import Reliability

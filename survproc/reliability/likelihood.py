@@ -18,7 +18,8 @@ from survproc.engine.arrays import Array
 from survproc.engine.differences import maximise_numerically, numerical_derivatives, row_scores
 from survproc.engine.newton import Derivatives, Maximum
 from survproc.models.aft.estimation import estimate, set_up
-from survproc.models.aft.laws import FAMILIES, Law
+from survproc.models.aft.families import FAMILIES
+from survproc.models.aft.laws import Law
 from survproc.models.aft.likelihood import Likelihood, Part, log_probability
 from survproc.models.aft.outcomes import Outcome, outcomes_of
 from survproc.reliability.forms import Form

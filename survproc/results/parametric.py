@@ -26,7 +26,7 @@ from survproc.results.curve_set import CurveSet
 from survproc.results.intensity import Intensity, RowHazard
 from survproc.results.intervals import CONF_TYPES
 from survproc.results.path_survival import DeltaMethodSurvival, Stretches, survival_curves
-from survproc.results.smooth_intensity import SmoothIntensity
+from survproc.results.smooth_intensity import SmoothIntensity, expected_events
 from survproc.storage.state import Fields, State, restore, state_of
 
 
@@ -60,6 +60,30 @@ class ParametricModel(Model):
     def cumulative_intensity(self, paths: Paths) -> RowHazard:
         return self.cumulative_intensity_at(self.estimates.params, paths)
 
+    def intensity_with_loadings(self, paths: Paths, rows: Array, times: Array) -> Array:
+        """Along a new last axis: H of these rows of the paths, then its loading on each error."""
+
+        def hazard(params: Array) -> Array:
+            return np.minimum(self.cumulative_intensity_at(params, paths)(rows, times), 1e100)
+
+        params = self.estimates.params
+        steps = SMALL_STEP * matrix_root(self.estimates.cov).T
+        with np.errstate(all="ignore"):
+            loadings = [central_difference(hazard, params, step) / SMALL_STEP for step in steps]
+            return np.stack([hazard(params), *loadings], axis=-1)
+
+    def observed(self) -> Array:
+        return self.sample.response.failed.astype(float)
+
+    def expected(self) -> Array:
+        paths = Paths.of_sample(self.sample)
+        return self._expected_under(self.cumulative_intensity(paths), paths)
+
+    def _expected_under(self, hazard: RowHazard, paths: Paths) -> Array:
+        if self.sample.response.upper is None:
+            return expected_along(hazard, paths)
+        return expected_events(self.sample, hazard, log_time=False)
+
     def influences(self) -> Intensity:
         # β = β̂ + root θ, so that each θ has a standard error of one and I⁻¹U becomes root'U.
         root = matrix_root(self.estimates.inverse_information)
@@ -72,7 +96,7 @@ class ParametricModel(Model):
             self.sample,
             np.zeros(len(root)),
             hazard,
-            lambda theta: self.observed() - expected_along(hazard(theta), paths),
+            lambda theta: self.observed() - self._expected_under(hazard(theta), paths),
             lambda: self.row_scores() @ root,
         )
 
@@ -105,15 +129,7 @@ class ModelSurvival(DeltaMethodSurvival):
         return self.model.specification.alpha
 
     def with_loadings(self, rows: Array, times: Array) -> Array:
-        def hazard(params: Array) -> Array:
-            cumulative = self.model.cumulative_intensity_at(params, self.paths)
-            return np.minimum(cumulative(rows, times), 1e100)
-
-        params = self.model.estimates.params
-        steps = SMALL_STEP * matrix_root(self.model.estimates.cov).T
-        with np.errstate(all="ignore"):
-            loadings = [central_difference(hazard, params, step) / SMALL_STEP for step in steps]
-            return np.stack([hazard(params), *loadings], axis=-1)
+        return self.model.intensity_with_loadings(self.paths, rows, times)
 
     def state(self, *, rows: bool) -> State:
         new = self.paths.rows

@@ -7,13 +7,30 @@ from functools import cached_property
 import numpy as np
 
 from survproc.data.sample import Sample
-from survproc.engine.arrays import Array, blocks, scatter
+from survproc.engine.arrays import Array, blocks, ratio, scatter
 from survproc.engine.differences import SMALL_STEP, secant_slope
 from survproc.engine.multipliers import grid_points
 from survproc.engine.times import dense_ranks
 from survproc.results.intensity import Linearisation, RowHazard
 
 _LATER_TIMES = 6
+
+
+def expected_events(sample: Sample, hazard: RowHazard, log_time: bool) -> Array:
+    """Each row's Λ. Where an event is known only to lie in an interval, the mean over that interval."""
+    rows = np.arange(len(sample))
+    lower, upper = sample.event_bounds(log_time)
+    expected = hazard(rows, lower)
+
+    # H(T) − H(lower) is a unit exponential cut off at h, whose mean is 1 − h / (eʰ − 1).
+    within = np.flatnonzero(np.isfinite(upper) & (upper > lower))
+    h = np.minimum(hazard(within, upper[within]) - expected[within], 700.0)
+    expected[within] += np.where(h > 0, 1 - ratio(h, np.expm1(h)), 0.0)
+
+    start = sample.response.start
+    if start is not None:
+        expected -= hazard(rows, np.where(start > 0, start, -np.inf))
+    return expected
 
 
 @dataclass(frozen=True)
@@ -111,5 +128,8 @@ class SmoothIntensity:
             def compensator(theta: Array) -> Array:
                 return self.expected(theta, a, times).ravel()
 
-        slope = secant_slope(compensator, self.theta, steps)
+        if len(self.theta):
+            slope = secant_slope(compensator, self.theta, steps)
+        else:
+            slope = np.zeros((len(compensator(self.theta)), 0))
         return Linearisation(np.arange(len(a)), known, self.parameters(), slope.T)

@@ -134,6 +134,7 @@ MAKERS = {
     "frailty": lambda: sp.cox(ROWS + " + frailty(family, theta=0.3)", DATA),
     "aalen": lambda: sp.aalen(ROWS, DATA, constant="z", max_time=9),
     "aft": lambda: sp.aft(ROWS, DATA, dist="lognormal", cluster="family"),
+    "spline": lambda: sp.royston_parmar(ROWS + " + tt(x)", DATA, df=2, link="odds", weights="w"),
     "rank": lambda: sp.rank_aft(ROWS, DATA),
     "buckley-james": lambda: sp.buckley_james(PLAIN, DATA),
     "bayes": lambda: sp.bayes_aft(PLAIN, DATA, draws=300, progress=False),

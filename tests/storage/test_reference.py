@@ -16,7 +16,9 @@ from survproc.storage.state import _KINDS
 PAGE = (Path(__file__).parents[2] / "docs" / "saved-files.md").read_text(encoding="utf-8")
 DOCUMENTED = set(re.findall(r"`([^`\n]+)`", PAGE))
 # The keys here are the user's names, and the kinds are those of marks and of lines in a table.
-NOT_OF_THE_FORMAT = re.compile(r".*\.(values\.[^.]+|blocks\.\d+\..+|rows\.design\.\d+)$")
+NOT_OF_THE_FORMAT = re.compile(
+    r".*\.(values\.[^.]+|blocks\.\d+\..+|rows\.design\.\d+|further\.tt\([^.]+)$"
+)
 PLAIN_KIND = re.compile(r".*\.(layers|lines)\.\d+\.kind$")
 
 

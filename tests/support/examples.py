@@ -196,6 +196,17 @@ EXAMPLES = {
     "bayes_piecewise": lambda: short_chains(dist="piecewise"),
     "bayes_piecewise_curves": lambda: short_chains(dist="piecewise").predict_curves(NEW),
     "bayes_gamma_priors": lambda: short_chains(dist="gamma", priors={"x": stats.norm(0, 2)}),
+    "aft_fixed_t": lambda: sp.aft(PLAIN + "x", DATA, dist="logt", df=6, scale=0.8),
+    "aft_fixed_t_curves": lambda: EXAMPLES["aft_fixed_t"]().predict_curves(NEW),
+    "aft_given": lambda: sp.aft(PLAIN + "x", DATA, init=[2, -0.4, 0], max_iter=0),
+    # Splines
+    "royston_parmar": lambda: sp.royston_parmar(
+        ROWS + "x + z + tt(z) + strata(s)", DATA, df=1, link="odds", cluster="family"
+    ),
+    "royston_parmar_interval": lambda: sp.royston_parmar(
+        "Interval(stop, stop + 1) ~ x", DATA, knots=[4]
+    ),
+    "royston_parmar_curves": lambda: EXAMPLES["royston_parmar_interval"]().predict_curves(NEW),
     # Reliability
     **{f"life_{dist}": partial(life, dist) for dist in SIMPLE_LIVES},
     "life_shifted_weibull": lambda: life_from_quantiles(

@@ -21,9 +21,23 @@ class AcceleratedFit(Regression):
     """A positive coefficient means longer lives."""
 
     @lazy_on_dask
-    def predict(self, new: TableLike = None) -> pd.Series:
-        """The linear predictor x'β + offset, for new rows or those of the fit."""
-        return self._linear_predictor(new)
+    def predict(self, new: TableLike = None, *, se: bool = False) -> pd.Series | pd.DataFrame:
+        """The linear predictor x'β + offset, for new rows or those of the fit.
+
+        Parameters
+        ----------
+        se : bool
+            Return a frame of estimate, se, lower and upper.
+
+        Examples
+        --------
+        >>> import survproc as sp
+        >>> fit = sp.aft("Surv(time, status) ~ sex", sp.datasets.load("lung"))
+        >>> fit.predict({"sex": [2]}, se=True).round(3)
+           estimate     se  lower  upper
+        0      6.28  0.104  6.075  6.484
+        """
+        return self._linear_predictor(new, se)
 
     def _require_log_time(self) -> None:
         if self._model.ratio_name is None:

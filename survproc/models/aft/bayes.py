@@ -20,7 +20,7 @@ from survproc.engine.multipliers import Seed, generator
 from survproc.engine.newton import Derivatives
 from survproc.errors import DataError, check_choice, check_count
 from survproc.models.aft.estimation import ScaledLikelihood, estimate, search, set_up
-from survproc.models.aft.laws import FAMILIES, Family
+from survproc.models.aft.families import FAMILIES, Family
 from survproc.models.aft.piecewise import piecewise_problem
 from survproc.models.aft.posterior import Posterior, Prior, normal_priors
 from survproc.models.aft.sampler import run_chains

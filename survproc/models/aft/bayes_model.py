@@ -19,7 +19,7 @@ from survproc.errors import ConvergenceWarning, DataError
 from survproc.models.aft.bayes import BayesSpecification, Sampled, sample_posterior
 from survproc.models.aft.centring import Centre, find_centre
 from survproc.models.aft.distributional import DistributionModel, Prediction
-from survproc.models.aft.laws import Family
+from survproc.models.aft.families import Family
 from survproc.models.aft.paths import PathDesign, family_state, read_family
 from survproc.models.aft.posterior import Prior, law_of_draws
 from survproc.results.capabilities import PosteriorDraws

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from survproc.data.tables import ColumnLike, TableLike, Times
-from survproc.engine.arrays import Array
+from survproc.engine.arrays import Array, blocks
 from survproc.models.aft.bayes import mixing_figures
 from survproc.models.aft.bayes_model import BayesModel
 from survproc.models.aft.distribution_fit import DistributionFit
@@ -76,6 +76,22 @@ class BayesAFTFit(DistributionFit, presents=BayesModel):
         for name, level in ("lower", alpha / 2), ("upper", 1 - alpha / 2), ("median", 0.5):
             table[name] = self._by_term(np.quantile(flat, level, axis=0), name)
         return table.assign(rhat=self.rhat, ess=self.ess)
+
+    def _linear_predictor(
+        self, new: TableLike, se: bool = False, time: float | None = None
+    ) -> pd.Series | pd.DataFrame:
+        """The posterior mean, and with ``se`` its sd and credible limits."""
+        table = super()._linear_predictor(new, se, time)
+        if not se:
+            return table
+        rows = self._new_rows(new, linear_only=True)
+        draws = self._chains.reshape(-1, self._chains.shape[-1])[:, : rows.x.shape[1]]
+        limits = np.empty((len(rows.x), 2))
+        for part in blocks(len(rows.x), len(draws), 1 << 20):
+            by_draw = draws @ rows.x[part].T + rows.offset[part]
+            limits[part] = np.quantile(by_draw, [self.alpha / 2, 1 - self.alpha / 2], axis=0).T
+        lower, upper = rows.restore(limits).T
+        return table.assign(lower=lower, upper=upper)
 
     def predict_curves(
         self, new: TableLike, id: ColumnLike = None, *, given: Times | None = None

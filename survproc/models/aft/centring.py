@@ -20,7 +20,7 @@ from survproc.engine.arrays import Array, ratio
 from survproc.engine.differences import SMALL_STEP, secant_slope
 from survproc.models.aft.distributional import DistributionModel
 from survproc.models.aft.estimation import set_up
-from survproc.models.aft.laws import FAMILIES
+from survproc.models.aft.families import FAMILIES
 from survproc.models.aft.model import AFTModel, AFTSpecification
 from survproc.models.aft.piecewise import PiecewiseFamily
 from survproc.results.intensity import Intensity

@@ -9,14 +9,15 @@ import numpy as np
 from survproc.data.clock import Clock
 from survproc.data.paths import Paths
 from survproc.data.predictors import NewRows
-from survproc.engine.arrays import Array, ratio
+from survproc.engine.arrays import Array
 from survproc.models.aft.base import AcceleratedModel
-from survproc.models.aft.laws import Family, Law
+from survproc.models.aft.families import Family
+from survproc.models.aft.laws import Law
 from survproc.models.aft.lifetimes import Lives
 from survproc.models.aft.paths import PathDesign, scale_width
 from survproc.results.contract import model_record
 from survproc.results.intensity import RowHazard
-from survproc.results.smooth_intensity import SmoothIntensity
+from survproc.results.smooth_intensity import SmoothIntensity, expected_events
 from survproc.storage.state import Fields
 
 # A function of the lives, the times or probabilities asked for, and the time survived.
@@ -85,21 +86,7 @@ class DistributionModel(AcceleratedModel):
         return self.own_design.hazard_function(params, self.law_at(params))
 
     def _expected_at(self, params: Array) -> Array:
-        """Where an event is known only to lie in an interval, the mean over that interval."""
-        hazard = self._own_hazard(params)
-        rows = np.arange(len(self.sample))
-        lower, upper = self.sample.event_bounds(self.family.log_time)
-        expected = hazard(rows, lower)
-
-        # H(T) − H(lower) is a unit exponential cut off at h, whose mean is 1 − h / (eʰ − 1).
-        within = np.flatnonzero(np.isfinite(upper) & (upper > lower))
-        h = np.minimum(hazard(within, upper[within]) - expected[within], 700.0)
-        expected[within] += np.where(h > 0, 1 - ratio(h, np.expm1(h)), 0.0)
-
-        start = self.sample.response.start
-        if start is not None:
-            expected -= hazard(rows, np.where(start > 0, start, -np.inf))
-        return expected
+        return expected_events(self.sample, self._own_hazard(params), self.family.log_time)
 
     def smooth_intensity(
         self, theta: Array, original: Callable[[Array], Array], row_influence: Callable[[], Array]

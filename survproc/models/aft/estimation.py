@@ -8,6 +8,7 @@ from scipy import linalg
 
 from survproc.data.clock import Clock
 from survproc.data.sample import Sample
+from survproc.data.source import Source
 from survproc.data.tables import unused_name
 from survproc.engine.arrays import Array, gram
 from survproc.engine.linalg import Basis, independent_columns, positive_inverse
@@ -21,7 +22,7 @@ from survproc.engine.newton import (
     pilot_rows,
 )
 from survproc.errors import DataError
-from survproc.models.aft.laws import Family
+from survproc.models.aft.families import Family
 from survproc.models.aft.likelihood import Likelihood
 from survproc.models.aft.outcomes import Outcome, outcomes_of, take_outcomes
 from survproc.results.notes import convergence_note
@@ -48,7 +49,7 @@ class ScaledLikelihood:
     def on_rows(self, sample: Sample) -> Likelihood:
         """The same likelihood, in the same parameters, for other rows."""
         model = self.likelihood
-        s, _ = scale_design(sample, model.family)
+        s = scale_design(sample, model.family)
         # Where β and γ lie among the user's parameters, and in θ, which has no redundant ones.
         user_beta = slice(sample.x.shape[1])
         user_gamma = slice(sample.x.shape[1], sample.x.shape[1] + s.shape[1])
@@ -87,28 +88,48 @@ def parameter_names(coefficients: Sequence[str], own: Sequence[str]) -> tuple[st
     return tuple(names)
 
 
-def scale_design(sample: Sample, family: Family) -> tuple[Array, list[str]]:
+def scale_names(source: Source, family: Family) -> list[str]:
     """The columns of the model for log σ: one, one per stratum, or those of a formula."""
-    strata = sample.strata
-    by_formula = sample.predictors.further.get("scale")
+    strata = source.strata
+    by_formula = source.predictors.further.get("scale")
+    if family.fixed_scale is not None and strata is not None:
+        raise DataError(
+            "strata() gives each stratum a scale of its own, but scale= fixes it. Leave out one, or "
+            "enter the variable as a covariate."
+        )
     if not family.free_scale:
         if strata is not None or by_formula is not None:
             raise DataError(
                 f"strata() and scale= let the scale vary, but in the {family.title.lower()} model it "
                 'is fixed. Use dist="weibull" or "gengamma", or enter the variable as a covariate.'
             )
-        return np.zeros((len(sample), 0)), []
+        return []
     if by_formula is not None:
         if strata is not None:
             raise DataError(
                 "With scale=, put every grouping in that formula as C(g), not strata()."
             )
-        return sample.further["scale"], [f"log_scale[{name}]" for name in by_formula.names]
+        return [f"log_scale[{name}]" for name in by_formula.names]
     if strata is None:
-        return np.ones((len(sample), 1)), ["log_scale"]
+        return ["log_scale"]
     if len(strata) > _MAX_SCALES:
         raise DataError(f"Each stratum has its own scale, so there may be {_MAX_SCALES} at most.")
-    return np.eye(len(strata))[strata.codes], [f"log_scale[{label}]" for label in strata.labels]
+    return [f"log_scale[{label}]" for label in strata.labels]
+
+
+def all_names(source: Source, family: Family) -> tuple[str, ...]:
+    """The names of β, then of the parameters of log σ, then of the shape."""
+    shape_names = [family.shape_name] if family.shape_name else []
+    own = [*scale_names(source, family), *shape_names]
+    return parameter_names(source.predictors.design.names, own)
+
+
+def scale_design(sample: Sample, family: Family) -> Array:
+    """The matrix whose columns `scale_names` lists."""
+    count = len(scale_names(sample, family))
+    if "scale" in sample.further:
+        return sample.further["scale"]
+    return np.eye(count)[sample.stratum] if count else np.zeros((len(sample), 0))
 
 
 def _least_squares(
@@ -162,7 +183,7 @@ def set_up(sample: Sample, family: Family, latest: Array | None = None) -> Scale
     weights = sample.weights
     location = Basis.of(sample.x, weights, int(design.has_intercept))
     # The first ``ones`` columns of s add up to one: an intercept, or the indicators of the strata.
-    s, scale_names = scale_design(sample, family)
+    s = scale_design(sample, family)
     if "scale" in sample.further:
         ones = int(sample.predictors.further["scale"].has_intercept)
         spread = Basis.of(s, weights, ones)
@@ -174,16 +195,15 @@ def set_up(sample: Sample, family: Family, latest: Array | None = None) -> Scale
         raise DataError("No row says anything about the time of the event.")
 
     offset = sample.offset + location.x @ beta
-    scale_offset = np.log(unit) if ones else 0.0
+    scale_offset = np.log(unit) if ones else family.log_fixed_scale
     # Scaled in place, to spare a copy of the design.
     x = location.x
     x *= unit
-    shape_names = [family.shape_name] if family.shape_name else []
-    shapes = len(shape_names)
+    shapes = family.n_shapes
     gamma = np.where(np.arange(s.shape[1]) < ones, scale_offset, 0.0)
     return ScaledLikelihood(
         Likelihood(family, outcomes, x, spread.x, offset, scale_offset, weights, clock),
-        names=parameter_names(design.names, [*scale_names, *shape_names]),
+        names=all_names(sample, family),
         estimable=np.concatenate([location.estimable, spread.estimable, np.ones(shapes, bool)]),
         origin=np.concatenate([location.to_original @ beta, gamma, np.zeros(shapes)]),
         to_original=linalg.block_diag(
@@ -265,17 +285,29 @@ def _start_from_fixed_shapes(model: Likelihood) -> Array:
         return replace(found, params=np.append(found.params, shape))
 
     # The generalised gamma is then lognormal, Weibull or inverse Weibull; the gamma, exponential.
-    shapes = (0.0, 1.0, -1.0) if model.family.free_scale else (0.0,)
+    shapes = (0.0, 1.0, -1.0) if model.family.shape_name == "shape" else (0.0,)
     best = max(map(held_at, shapes), key=lambda found: np.nan_to_num(found.loglik, nan=-np.inf))
     return best.params
 
 
+def _start_from_wider_scales(model: Likelihood) -> Array:
+    """A σ fixed far below the spread of the data would overflow, so it is approached by halves."""
+    theta = np.zeros(model.linear)
+    spread = max(np.abs(y).max() for part in model.parts for y in part.y)
+    for log_scale in np.arange(np.log(spread / 8 + 1e-300), model.scale_offset, -np.log(2)):
+        wider = replace(model, scale_offset=log_scale)
+        theta = search(wider, wider, theta, max_iter=10).params
+    return theta
+
+
 def estimate(model: Likelihood, max_iter: int = MAX_ITER) -> Maximum:
     """The maximum-likelihood estimate of θ."""
-    if model.family.shape_name is None:
-        start = _start_from_pilot(model)
-    else:
+    if model.family.shape_name is not None:
         start = _start_from_fixed_shapes(model)
+    elif model.family.fixed_scale is not None:
+        start = _start_from_wider_scales(model)
+    else:
+        start = _start_from_pilot(model)
     return search(model, model, start, max_iter)
 
 

@@ -5,7 +5,6 @@ scipy.stats does not give, so the laws are written here on scipy.special. In the
 density of ε, F its lower tail, S its upper tail and h = f/S its hazard.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +12,6 @@ import numpy as np
 
 from survproc.engine.arrays import Array
 from survproc.engine.deferred import special
-from survproc.errors import warn
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 # Below this shape the incomplete gamma function is replaced by its normal expansion.
@@ -335,71 +333,3 @@ class LogGamma(Law):
 
     def log_mgf(self, s: Array) -> Array:
         return GeneralisedGamma(self._q).log_mgf(s * self._q)
-
-
-@dataclass(frozen=True)
-class Family:
-    """A distribution of lives: its error law, and whether the model is for log time."""
-
-    title: str
-    law: Callable[..., Law]
-    log_time: bool = True
-    free_scale: bool = True
-    shape_name: str | None = None
-
-    @property
-    def n_shapes(self) -> int:
-        return int(self.shape_name is not None)
-
-    def law_at(self, shape: Array) -> Law:
-        """The law for a vector that holds the shape, or is empty if there is none."""
-        return self.law(*shape)
-
-
-FAMILIES = {
-    "exponential": Family("Exponential", Extreme, free_scale=False),
-    "weibull": Family("Weibull", Extreme),
-    "lognormal": Family("Lognormal", Normal),
-    "loglogistic": Family("Log-logistic", Logistic),
-    "gamma": Family("Gamma", LogGamma, free_scale=False, shape_name="log_shape"),
-    "gengamma": Family("Generalized gamma", GeneralisedGamma, shape_name="shape"),
-    "normal": Family("Normal", Normal, log_time=False),
-    "logistic": Family("Logistic", Logistic, log_time=False),
-    "extreme": Family("Extreme-value", Extreme, log_time=False),
-}
-_SPELLINGS = {
-    "gaussian": "normal",
-    "loggaussian": "lognormal",
-    "generalizedgamma": "gengamma",
-    "generalisedgamma": "gengamma",
-    "extremevalue": "extreme",
-    "gumbel": "extreme",
-    # With their number of parameters, or for the extreme-value law its type.
-    "exponential1": "exponential",
-    "weibull2": "weibull",
-    "lognormal2": "lognormal",
-    "loglogistic2": "loglogistic",
-    "gamma2": "gamma",
-    "gengamma3": "gengamma",
-    "normal2": "normal",
-    "logistic2": "logistic",
-    "extreme1": "extreme",
-    "extremevalue1": "extreme",
-}
-
-
-def canonical_name(dist: str) -> str:
-    """Accept "log-logistic", "Weibull" and the like. What is no string is for the caller to refuse."""
-    if not isinstance(dist, str):
-        return dist
-    # Digits count: "lognormal3" has a threshold, and is another distribution than "lognormal".
-    bare = "".join(filter(str.isalnum, dist.lower()))
-    name = _SPELLINGS.get(bare, bare)
-    if bare == "gumbel":
-        warn(
-            'dist="gumbel" is read as the law of the smallest extreme, SciPy\'s gumbel_l, and not of '
-            'the largest. Write dist="extreme" if that is meant.'
-        )
-    if name in FAMILIES:
-        return name
-    return dist.lower().replace("-", "_").replace(" ", "_")

@@ -32,7 +32,8 @@ from survproc.data.clock import Ageing, Clock
 from survproc.engine.arrays import Array, add_all, along_rows, blocks, gram
 from survproc.engine.differences import central_difference
 from survproc.engine.newton import Derivatives
-from survproc.models.aft.laws import Family, Law
+from survproc.models.aft.families import Family
+from survproc.models.aft.laws import Law
 from survproc.models.aft.outcomes import Kind, Outcome
 
 _SHAPE_STEP = 1e-4
@@ -70,7 +71,7 @@ def log_probability(law: Law, kind: Kind, z: list[Array]) -> Array:
             return law.log_between(*z)
 
 
-class _LawDerivatives(NamedTuple):
+class LawDerivatives(NamedTuple):
     """g, with g_a as ``slopes[a]`` and g_ab as ``curvatures[a][b]``."""
 
     value: Array
@@ -78,7 +79,7 @@ class _LawDerivatives(NamedTuple):
     curvatures: list[list[Array]]
 
 
-def _law_derivatives(law: Law, kind: Kind, z: list[Array]) -> _LawDerivatives:
+def law_derivatives(law: Law, kind: Kind, z: list[Array]) -> LawDerivatives:
     match kind:
         case "density":
             terms = law.density_terms(*z)
@@ -88,10 +89,10 @@ def _law_derivatives(law: Law, kind: Kind, z: list[Array]) -> _LawDerivatives:
             terms = law.failure_terms(*z)
         case "between":
             return _interval_derivatives(law, *z)
-    return _LawDerivatives(terms.value, [terms.slope], [[terms.curvature]])
+    return LawDerivatives(terms.value, [terms.slope], [[terms.curvature]])
 
 
-def _interval_derivatives(law: Law, low: Array, high: Array) -> _LawDerivatives:
+def _interval_derivatives(law: Law, low: Array, high: Array) -> LawDerivatives:
     value = law.log_between(low, high)  # g = log P, with P = F(high) − F(low)
 
     def at_end(z: Array, sign: int) -> tuple[Array, Array]:
@@ -105,7 +106,7 @@ def _interval_derivatives(law: Law, low: Array, high: Array) -> _LawDerivatives:
     high_slope, high_curvature = at_end(high, 1)
     cross = -low_slope * high_slope  # g_ab = −g_a g_b
     curvatures = [[low_curvature, cross], [cross, high_curvature]]
-    return _LawDerivatives(value, [low_slope, high_slope], curvatures)
+    return LawDerivatives(value, [low_slope, high_slope], curvatures)
 
 
 class _History(NamedTuple):
@@ -140,7 +141,7 @@ class _Terms:
             self._standardise(beta)
         else:
             self._standardise_on_clock(history)
-        self.g = _law_derivatives(law, part.kind, self.z)
+        self.g = law_derivatives(law, part.kind, self.z)
 
     def _standardise(self, beta: Array) -> None:
         eta = self.part.x @ beta

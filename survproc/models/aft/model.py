@@ -17,13 +17,15 @@ from survproc.engine.arrays import Array
 from survproc.engine.linalg import matrix_root, positive_inverse, spans
 from survproc.engine.newton import MAX_ITER
 from survproc.engine.sandwich import meat, sandwich
-from survproc.errors import DataError, check_choice, check_count
+from survproc.errors import DataError, check_count
 from survproc.models.aft.distributional import DistributionModel, Prediction
 from survproc.models.aft.estimation import ScaledLikelihood, estimate, set_up, trouble
-from survproc.models.aft.laws import FAMILIES, Family
+from survproc.models.aft.families import Family, family_of
+from survproc.models.aft.given import Given, as_given, search_from
 from survproc.models.aft.lifetimes import Lives
 from survproc.models.aft.partitioned import estimate_on_partitions
 from survproc.models.aft.paths import ParametricSurvival
+from survproc.models.aft.student import Student
 from survproc.results.capabilities import MaximumLikelihood, PartitionCounts
 from survproc.results.contract import MARTINGALE_RESIDUALS, RowValues, model_record
 from survproc.results.curve_set import CurveSet
@@ -42,13 +44,41 @@ _SPECIAL_CASES = {
 
 @dataclass(frozen=True, kw_only=True)
 class AFTSpecification(Specification):
+    """``scale`` is a fixed σ, and ``df`` the degrees of freedom of a t law."""
+
     dist: str = "weibull"
+    scale: float | None = None
+    df: float | None = None
+    init: Given | None = None
     max_iter: int = MAX_ITER
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("max_iter", self.max_iter)
-        check_choice("dist", self.dist, FAMILIES)
+        check_count("max_iter", self.max_iter, least=int(self.init is None))
+        family_of(self.dist, self.scale, self.df)
+
+    @property
+    def family(self) -> Family:
+        return family_of(self.dist, self.scale, self.df)
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the parameters are those of ``init``, with no search."""
+        return self.max_iter == 0
+
+    def nests_in(self, other: "AFTSpecification") -> bool:
+        """Whether the one distribution is a special case of the other."""
+        if other.is_given:
+            return False
+        dist, other_dist = (
+            "exponential" if (each.dist, each.scale) == ("weibull", 1) else each.dist
+            for each in (self, other)
+        )
+        if dist != other_dist and dist not in _SPECIAL_CASES.get(other_dist, ()):
+            return False
+        scale = 1.0 if dist == "exponential" else self.scale
+        same_df = (self.df or Student.df) == (other.df or Student.df)
+        return same_df and other.scale in (None, scale)
 
 
 @dataclass(frozen=True)
@@ -82,15 +112,19 @@ class AFTModel(DistributionModel, MaximumLikelihood, PartitionCounts):
     @classmethod
     def fit(cls, source: Sample | Partitions, specification: AFTSpecification) -> Self:
         source.require_events("a parametric model")
-        family = FAMILIES[specification.dist]
+        family = specification.family
+        init = specification.init
         products = found = None
         if isinstance(source, Partitions):
             scaled, maximum, products = estimate_on_partitions(
-                source, family, specification.max_iter, specification.robust
+                source, family, init, specification.max_iter, specification.robust
             )
         else:
             scaled = set_up(source, family)
-            maximum = estimate(scaled.likelihood, specification.max_iter)
+            if init is None:
+                maximum = estimate(scaled.likelihood, specification.max_iter)
+            else:
+                maximum = search_from(scaled.likelihood, scaled, init, specification.max_iter, None)
             found = _Search(scaled, maximum.params, maximum.information)
             if specification.robust:
                 products = meat(source.unit_totals(scaled.likelihood.by_row(maximum.params)[:, 1:]))
@@ -104,6 +138,8 @@ class AFTModel(DistributionModel, MaximumLikelihood, PartitionCounts):
             weight=mean_weight(source),
             trouble=trouble(scaled, maximum),
         )
+        if init is not None and specification.is_given:
+            estimates = as_given(estimates, init, maximum.information)
         cov = positive_inverse(maximum.information)
         root = scaled.to_original @ matrix_root(
             cov if products is None else sandwich(cov, products)
@@ -120,9 +156,9 @@ class AFTModel(DistributionModel, MaximumLikelihood, PartitionCounts):
     def dist(self) -> str:
         return self.specification.dist
 
-    @property
+    @cached_property
     def family(self) -> Family:
-        return FAMILIES[self.dist]
+        return self.specification.family
 
     @property
     def title(self) -> str:
@@ -143,12 +179,14 @@ class AFTModel(DistributionModel, MaximumLikelihood, PartitionCounts):
         raise DataError("The saved estimates are not those of the saved rows. Fit the model again.")
 
     def nests_in(self, other: "AFTModel") -> bool:
-        if self.dist != other.dist and self.dist not in _SPECIAL_CASES.get(other.dist, ()):
+        if not self.specification.nests_in(other.specification):
             return False
         small = self._search.scaled.likelihood
         large = other._search.scaled.likelihood
         shift = self.sample.offset - other.sample.offset
-        return spans(large.x, np.column_stack([small.x, shift])) and spans(large.s, small.s)
+        fixed = np.full(len(shift), self.family.log_fixed_scale - other.family.log_fixed_scale)
+        same_locations = spans(large.x, np.column_stack([small.x, shift]))
+        return same_locations and spans(large.s, np.column_stack([small.s, fixed]))
 
     # Residuals
 
@@ -164,6 +202,12 @@ class AFTModel(DistributionModel, MaximumLikelihood, PartitionCounts):
         return self._row_scores @ positive_inverse(self._search.information)
 
     def influences(self) -> Intensity:
+        if self.specification.is_given:
+            # No row has moved the parameters, so the residuals keep all of their variance.
+            nothing = np.zeros((len(self.sample), 0))
+            return self.smooth_intensity(
+                np.zeros(0), lambda _: self.estimates.params, lambda: nothing
+            )
         return self.smooth_intensity(
             self._search.theta, self._search.scaled.original, self._row_influence
         )
@@ -231,6 +275,8 @@ class AFTModel(DistributionModel, MaximumLikelihood, PartitionCounts):
             self.root,
             self.specification.alpha,
             conf_type,
+            self.specification.scale,
+            self.specification.df,
         )
         return survival_curves(self, paths, function, conf_type, "Predicted survival")
 
@@ -241,4 +287,9 @@ class AFTModel(DistributionModel, MaximumLikelihood, PartitionCounts):
 
     def with_own_state(self, fields: Fields) -> Self:
         self.require_parameters(fields)
+        init = self.specification.init
+        if init is not None:
+            fits = isinstance(init, tuple) and len(init) == len(self.estimates.names)
+            numbers = fits and all(isinstance(value, float | None) for value in init)
+            fields.require(numbers, "options", "have starting values for another model")
         return replace(self, root=fields.floats("root", len(self.estimates.names), None))

@@ -12,7 +12,8 @@ from survproc.engine.newton import Derivatives, Maximum
 from survproc.engine.sandwich import meat
 from survproc.errors import DataError
 from survproc.models.aft.estimation import ScaledLikelihood, estimate, search, set_up
-from survproc.models.aft.laws import Family
+from survproc.models.aft.families import Family
+from survproc.models.aft.given import Given, search_from
 from survproc.results.notes import marked_names
 
 
@@ -50,22 +51,24 @@ def _refuse_if_pilot_misleads(partitions: Partitions, scaled: ScaledLikelihood) 
 
 
 def estimate_on_partitions(
-    partitions: Partitions, family: Family, max_iter: int, robust: bool
+    partitions: Partitions, family: Family, init: Given | None, max_iter: int, robust: bool
 ) -> tuple[ScaledLikelihood, Maximum, Array | None]:
     """The parameters' scale, the maximum, and if ``robust`` the meat of the sandwich."""
     on_pilot = set_up(partitions.pilot, family)
     _refuse_if_pilot_misleads(partitions, on_pilot)
-    guess = estimate(on_pilot.likelihood)
-    start = guess.params if guess.converged else np.zeros_like(guess.params)
     scaled = _without_rows(on_pilot)
 
     def objective(theta: Array) -> Derivatives:
         return partitions.total(lambda sample: scaled.on_rows(sample)(theta), "subjects")
 
     tally = partitions.tally
-    maximum = search(
-        objective, scaled.likelihood, start, max_iter, size=tally.weight * tally.events / tally.rows
-    )
+    size = tally.weight * tally.events / tally.rows
+    if init is None:
+        guess = estimate(on_pilot.likelihood)
+        start = guess.params if guess.converged else np.zeros_like(guess.params)
+        maximum = search(objective, scaled.likelihood, start, max_iter, size=size)
+    else:
+        maximum = search_from(objective, scaled, init, max_iter, size)
 
     def score_products(sample: Sample) -> Array:
         return meat(sample.unit_totals(scaled.on_rows(sample).by_row(maximum.params)[:, 1:]))

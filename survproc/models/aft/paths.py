@@ -1,6 +1,6 @@
 """Parametric survival along covariate paths."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,7 +9,8 @@ from survproc.data.clock import Ageing, Clock
 from survproc.data.predictors import NewRows
 from survproc.data.source import Source
 from survproc.engine.arrays import Array, ratio
-from survproc.models.aft.laws import FAMILIES, Family, Law
+from survproc.models.aft.families import FAMILIES, Family, family_of
+from survproc.models.aft.laws import Law
 from survproc.models.aft.lifetimes import Lives, UncertainLives
 from survproc.models.aft.piecewise import PiecewiseFamily, piecewise_family
 from survproc.results.intensity import RowHazard
@@ -55,6 +56,7 @@ class PathDesign:
     s: Array
     offset: Array
     clock: Clock | None
+    log_fixed_scale: float
 
     @classmethod
     def of(
@@ -63,7 +65,8 @@ class PathDesign:
         s = rows.further.get("scale")
         if s is None:
             s = np.eye(source.n_strata)[rows.stratum][:, : scale_width(source, family)]
-        return cls(family.log_time, rows.x, s, rows.offset, clock if family.log_time else None)
+        clock = clock if family.log_time else None
+        return cls(family.log_time, rows.x, s, rows.offset, clock, family.log_fixed_scale)
 
     def state(self) -> State:
         return {"x": self.x, "scale_x": self.s, "offset": self.offset}
@@ -79,6 +82,7 @@ class PathDesign:
             fields.finite("scale_x", count, None),
             fields.finite("offset", count),
             clock,
+            family.log_fixed_scale,
         )
 
     def n_params(self, family: Family) -> int:
@@ -86,13 +90,13 @@ class PathDesign:
 
     def take(self, rows: slice) -> "PathDesign":
         """Some of the rows, where no clock joins them."""
-        return PathDesign(self.log_time, self.x[rows], self.s[rows], self.offset[rows], None)
+        return replace(self, x=self.x[rows], s=self.s[rows], offset=self.offset[rows], clock=None)
 
     def eta(self, params: Array) -> Array:
         return ((self.x @ params[: self.x.shape[1]]).T + self.offset).T
 
     def log_scale(self, params: Array) -> Array:
-        return self.s @ params[self.x.shape[1] :][: self.s.shape[1]]
+        return self.s @ params[self.x.shape[1] :][: self.s.shape[1]] + self.log_fixed_scale
 
     def lives(self, params: Array, law: Law, rows: Array, times: Array) -> Lives:
         """For each row, the lives with fixed covariates that reach the same age at these times."""
@@ -142,7 +146,7 @@ class PathDesign:
 
 @dataclass(frozen=True)
 class ParametricSurvival(DeltaMethodSurvival):
-    """``root @ root.T`` is the covariance of ``params``."""
+    """``root @ root.T`` is the covariance of ``params``. ``scale`` and ``df`` are the user's."""
 
     kind = "parametric survival"
 
@@ -153,12 +157,15 @@ class ParametricSurvival(DeltaMethodSurvival):
     root: Array
     alpha: float
     conf_type: str
+    scale: float | None = None
+    df: float | None = None
 
     def with_loadings(self, rows: Array, times: Array) -> Array:
         def hazard(lives: Lives) -> Array:
             return lives.cumulative_hazard(times)
 
-        lives = self.design.uncertain(FAMILIES[self.dist], self.params, self.root, rows, times)
+        family = family_of(self.dist, self.scale, self.df)
+        lives = self.design.uncertain(family, self.params, self.root, rows, times)
         estimate = np.minimum(lives.estimate(hazard), 1e100)
         loadings = np.clip(lives.loadings(hazard), -1e100, 1e100)
         return np.concatenate([estimate[..., None], loadings], axis=-1)
@@ -166,6 +173,8 @@ class ParametricSurvival(DeltaMethodSurvival):
     def state(self, *, rows: bool) -> State:
         return {
             "dist": self.dist,
+            "scale": self.scale,
+            "df": self.df,
             "design": self.design.state(),
             "stretches": self.stretches.state(),
             "params": self.params,
@@ -177,9 +186,12 @@ class ParametricSurvival(DeltaMethodSurvival):
     @classmethod
     def from_state(cls, fields: Fields) -> Self:
         dist = fields.text("dist", FAMILIES)
+        scale = fields.number("scale") if fields.has("scale") else None
+        df = fields.number("df") if fields.has("df") else None
+        family = family_of(dist, scale, df)
         stretches = Stretches.from_state(fields.part("stretches"))
-        design = PathDesign.from_state(fields.part("design"), FAMILIES[dist], stretches)
-        count = design.n_params(FAMILIES[dist])
+        design = PathDesign.from_state(fields.part("design"), family, stretches)
+        count = design.n_params(family)
         params = fields.floats("params", count)
         root = fields.floats("root", count, None)
         return cls(
@@ -190,4 +202,6 @@ class ParametricSurvival(DeltaMethodSurvival):
             root,
             fields.alpha(),
             fields.text("conf_type", CONF_TYPES),
+            scale,
+            df,
         )

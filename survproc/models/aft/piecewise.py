@@ -23,7 +23,8 @@ from survproc.engine.linalg import positive_inverse
 from survproc.engine.newton import Maximum
 from survproc.errors import DataError
 from survproc.models.aft.estimation import ScaledLikelihood, parameter_names
-from survproc.models.aft.laws import Family, Law
+from survproc.models.aft.families import Family
+from survproc.models.aft.laws import Law
 
 _SMALL_STEPS = 100
 

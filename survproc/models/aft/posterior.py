@@ -12,7 +12,8 @@ from survproc.engine.deferred import special
 from survproc.engine.linalg import matrix_root, positive_inverse
 from survproc.errors import DataError
 from survproc.models.aft.estimation import ScaledLikelihood
-from survproc.models.aft.laws import Family, Law
+from survproc.models.aft.families import Family
+from survproc.models.aft.laws import Law
 from survproc.models.aft.piecewise import PiecewiseFamily
 
 _SHAPE_PRIOR_SD = {"shape": 1.5, "log_shape": 3.0}

@@ -12,7 +12,7 @@ from survproc.engine.linalg import independent_columns, matrix_root, positive_in
 from survproc.engine.nonsmooth import find_crossing, minimise_polyhedral
 from survproc.engine.sandwich import meat, sandwich
 from survproc.models.aft.estimation import estimate
-from survproc.models.aft.laws import FAMILIES
+from survproc.models.aft.families import FAMILIES
 from survproc.models.aft.likelihood import Likelihood
 from survproc.models.aft.outcomes import outcomes_of
 from survproc.models.aft.rank_scores import GehanLoss, RankEquations

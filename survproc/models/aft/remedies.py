@@ -5,8 +5,9 @@ from typing import Any, cast
 from survproc.data.learning import Role
 from survproc.data.reformulation import Edit, reformulated, scale_formula
 from survproc.data.sample import Sample
+from survproc.engine.newton import MAX_ITER
 from survproc.models.aft.bayes_model import BayesModel
-from survproc.models.aft.laws import FAMILIES
+from survproc.models.aft.families import FAMILIES
 from survproc.models.aft.model import AFTModel, AFTSpecification
 from survproc.models.aft.semiparametric import SemiparametricModel, SemiparametricSpecification
 from survproc.models.cox.remedies import time_calls
@@ -15,7 +16,7 @@ from survproc.results.remedies import Change, Drifting, Family, Options, changed
 
 _TWO_PARAMETERS = ("weibull", "lognormal", "loglogistic")
 # The laws that `sp.royston_parmar` extends, with its link for each.
-_LINKS = {
+SPLINE_LINKS = {
     "exponential": "hazard",
     "weibull": "hazard",
     "lognormal": "normal",
@@ -23,6 +24,11 @@ _LINKS = {
 }
 # Beyond this many rows the generalized gamma, which is slow, is left to the user.
 _MOST_ROWS_FOR_GENGAMMA = 30_000
+
+
+def _unset(model: Model, *options: str) -> dict[str, None]:
+    """Takes back those of these options that the user has set."""
+    return {name: None for name in options if getattr(model.specification, name) is not None}
 
 
 class ParametricFamily(Family):
@@ -37,7 +43,13 @@ class ParametricFamily(Family):
         return super().options(model) | ({} if scale is None else {"scale": scale})
 
     def fit(self, sample: Sample, like: Model, options: Options) -> Model:
-        return AFTModel.fit(sample, self.specification(AFTSpecification, like, options))
+        is_given = getattr(like.specification, "is_given", False)
+        fresh = {"init": None, **({"max_iter": MAX_ITER} if is_given else {}), **options}
+        return AFTModel.fit(sample, self.specification(AFTSpecification, like, fresh))
+
+    def stand_in(self, model: Model) -> Model:
+        is_given = cast(AFTModel, model).specification.is_given
+        return self.fit(model.sample, model, {}) if is_given else model
 
     def for_drift(self, model: Model, variable: Drifting) -> dict[str, Change]:
         predictors = model.source.predictors
@@ -49,13 +61,16 @@ class ParametricFamily(Family):
             return {}
         dist = cast(AFTModel, model).dist
         edit = Edit(scale=((expression.source,),), expressions=(expression,))
-        changes = {"scale": Change(edit, {"dist": "weibull"} if dist == "exponential" else {})}
-        if dist in _LINKS and scale is None and not predictors.offsets:
+        freed = {"dist": "weibull"} if dist == "exponential" else _unset(model, "scale")
+        changes = {"scale": Change(edit, freed)}
+        if dist in SPLINE_LINKS and scale is None and not predictors.offsets:
             calls = time_calls(model.sample, variable)
             for name, df in ("trend", 1), ("curve", 3):
                 if "curve" in calls:
                     edit = Edit(calls=(calls[name],), expressions=(expression,))
-                    changes[name] = Change(edit, {"df": df, "link": _LINKS[dist]}, "royston_parmar")
+                    changes[name] = Change(
+                        edit, {"df": df, "link": SPLINE_LINKS[dist]}, "royston_parmar"
+                    )
         return changes
 
     def other_laws(self, model: Model) -> list[tuple[Change, int]]:
@@ -67,7 +82,10 @@ class ParametricFamily(Family):
         df = {law: 1 if law == "weibull" or dist != "exponential" else 2 for law in laws}
         if "gengamma" in df and dist not in ("weibull", "lognormal", "gamma"):
             df["gengamma"] = 2
-        return [(Change(options={"dist": law}), df[law]) for law in laws]
+        unset = _unset(model, "scale", "df")
+        is_fixed = "scale" in unset
+        changes = [(Change(options={"dist": law, **unset}), df[law] + is_fixed) for law in laws]
+        return changes + [(Change(options={"scale": None}), 1)] * is_fixed
 
 
 class SemiparametricFamily(Family):

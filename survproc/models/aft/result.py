@@ -6,7 +6,9 @@ import pandas as pd
 from survproc.data.tables import ColumnLike, TableLike, Times
 from survproc.errors import DataError, check_choice
 from survproc.models.aft.distribution_fit import DistributionFit
+from survproc.models.aft.families import T_LAWS
 from survproc.models.aft.model import AFTModel
+from survproc.models.aft.student import Student
 from survproc.results.base import result
 from survproc.results.curves import Curves, as_curves
 from survproc.results.hypothesis import wald_table
@@ -50,7 +52,7 @@ class AFTFit(DistributionFit, LikelihoodRegression, presents=AFTModel):
                 f"Use {effects}, or predict_hazard()."
             )
         # log HR = −β/σ, whose differential is −dβ/σ − log HR d(log σ).
-        shape = np.exp(-params[p:].sum())
+        shape = np.exp(-params[p:].sum() - self._model.family.log_fixed_scale)
         log_ratio = -shape * self.params.to_numpy()[:p]
         loadings = -shape * root[:p] - np.outer(log_ratio, root[p:].sum(axis=0))
         se = np.linalg.norm(loadings, axis=1)
@@ -87,8 +89,14 @@ class AFTFit(DistributionFit, LikelihoodRegression, presents=AFTModel):
         remarks = super()._remarks()
         predictors = self._model.source.predictors
         one_scale = predictors.strata is None and not predictors.further
+        specification = self._model.specification
+        scale = specification.scale
         if self._model.family.free_scale and one_scale:
             scale = np.exp(self._estimates.params[len(predictors.design.names)])
+        if scale is not None:
             shape = f", Weibull shape {1 / scale:.5g}" if self.dist == "weibull" else ""
-            remarks.append(f"Scale σ {scale:.5g}{shape}")
+            fixed = "" if specification.scale is None else " (fixed)"
+            remarks.append(f"Scale σ {scale:.5g}{fixed}{shape}")
+        if self.dist in T_LAWS:
+            remarks.append(f"The t law has {specification.df or Student.df:g} degrees of freedom")
         return remarks

@@ -18,7 +18,8 @@ from support import (
 )
 
 import survproc as sp
-from survproc.models.aft.laws import FAMILIES, GeneralisedGamma, Normal
+from survproc.models.aft.families import FAMILIES
+from survproc.models.aft.laws import GeneralisedGamma, Normal
 
 
 def compare(fit, r):
@@ -63,9 +64,15 @@ def test_springs(dist, slope, se):
     ]
 
 
+# SciPy has no law for the exponential of a t variable. test_options.py holds that one to R.
+IN_SCIPY = [dist for dist in FAMILIES if dist != "logt"]
+
+
 def scipy_law(dist, eta, rest):
     """The distribution of lives, written with scipy.stats alone."""
     sigma, scale = np.exp(rest[0]) if len(rest) else 1, np.exp(eta)
+    if dist == "t":
+        return stats.t(4, eta, sigma)
     if dist == "gengamma":
         q = rest[1]
         return stats.gengamma(q**-2, q / sigma, scale=scale * (q * q) ** (sigma / q))
@@ -100,7 +107,7 @@ def check_maximum(fit, by_row, weights=1.0):
     close(fit.residuals("score"), numerical_gradient(by_row, params).T, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("dist", FAMILIES)
+@pytest.mark.parametrize("dist", IN_SCIPY)
 def test_every_kind_of_censoring_with_truncation_against_a_literal_likelihood(dist):
     data = random_rows(1, 200, tied=False)
     kind = np.arange(200) % 4
@@ -165,7 +172,7 @@ def test_scale_formula_against_a_literal_likelihood():
     assert fit.predict_mean({"x": [1], "z": [None]}).isna().all()
 
 
-@pytest.mark.parametrize("dist", FAMILIES)
+@pytest.mark.parametrize("dist", IN_SCIPY)
 def test_predictions_and_their_errors_against_scipy(dist):
     data = random_rows(4, 150, tied=False)
     fit, new = sp.aft("Surv(stop, event) ~ x", data, dist=dist), {"x": [0.7]}
@@ -263,7 +270,7 @@ def test_generalised_gamma_tails_are_the_integral_of_its_density(q):
                 )
 
 
-@pytest.mark.parametrize("dist", FAMILIES)
+@pytest.mark.parametrize("dist", IN_SCIPY)
 def test_five_failures_among_a_hundred_survivors(dist):
     data = {"t": [1, 2, 3, 4, 5, 6], "d": [1] * 5 + [0], "n": [1] * 5 + [100]}
     if dist == "gengamma":

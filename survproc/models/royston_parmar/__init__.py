@@ -1,0 +1,1 @@
+"""Royston and Parmar's model: a transformation of survival is a spline in log time."""
