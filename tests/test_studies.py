@@ -14,6 +14,7 @@ import pytest
 from scipy import stats
 from simulation import one
 from studies import STUDIES, Coverage, Rejections
+from studies.diagnosis import Naming
 from support import close
 
 import survproc as sp
@@ -29,6 +30,8 @@ CHECKS = ["Cox, delayed entry", "Weibull AFT, right-censored"]
 LINES = ["Residual process", "Functional form"]
 # These get half the samples, which show only a gross departure from uniform p-values.
 BRIEF_CHECKS = ["Aalen, heavy ties", "Rank AFT, right-censored"]
+
+NAMINGS = ["Cox, n = 600, rounded up to 0.1", "Aalen, n = 600, shape"]
 
 
 class Interval(NamedTuple):
@@ -46,7 +49,12 @@ def outcomes_of(name):
     return pd.DataFrame([one(name, lines, sample) for sample in range(count)])
 
 
-@pytest.mark.parametrize("name", STUDIES)
+def is_costly_repeat(name):
+    """Whether a study runs the code of another, on more rows or with other faults planted."""
+    return isinstance(STUDIES[name].table, Naming) and name not in NAMINGS
+
+
+@pytest.mark.parametrize("name", [name for name in STUDIES if not is_costly_repeat(name)])
 def test_smoke_one_sample_of_each_study_gives_sane_output(name):
     table = STUDIES[name].table
     outcome = one(name, None, 0)
@@ -59,6 +67,8 @@ def test_smoke_one_sample_of_each_study_gives_sane_output(name):
         elif isinstance(table, Rejections):
             assert line in table.columns
             assert 0 < value <= 1
+        elif isinstance(table, Naming):
+            assert value in (0, 1, 2)
         else:
             assert np.isfinite(value).all()
 
@@ -95,6 +105,18 @@ def test_pvalues_of_a_right_model_are_uniform(name, line, request):
         reason = "At n = 200 its size is right, but 30% of its p-values are 0.25 or less."
         request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     assert stats.kstest(outcomes_of(name)[line], "uniform").pvalue > 0.005
+
+
+@pytest.mark.parametrize(
+    "name", ["tt(x)", "ridge on 20 effects drawn from its prior", "gamma frailty, 100 groups of 4"]
+)
+def test_an_extended_cox_fit_covers_in_a_brief_run(name):
+    """Thirty samples tell an error rate of 25% from one of 5%, and a doubled standard error."""
+    outcomes = pd.DataFrame([one(name, None, sample) for sample in range(30)])
+    misses = outcomes.map(lambda outcome: not Interval(*outcome).covered).sum()
+    assert (misses <= stats.binom.isf(0.005, 30, 0.05)).all(), misses
+    spread = outcomes.map(lambda outcome: Interval(*outcome).error).std().dropna()
+    assert spread.between(0.65, 1.4).all(), spread
 
 
 def test_a_spline_fit_covers_and_keeps_its_level_in_a_brief_run():

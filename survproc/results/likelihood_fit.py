@@ -13,7 +13,7 @@ from survproc.results.capabilities import MaximumLikelihood
 from survproc.results.hypothesis import HypothesisTest, chi_squared_test
 from survproc.results.regression import Regression
 
-_SHRUNKEN = "On effective df this test rejects too often, about 10% at the 5% level. Prefer Wald's."
+_SHRUNKEN = "On effective df this test is approximate, and rejects a little too often."
 
 
 @result
