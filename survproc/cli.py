@@ -37,6 +37,10 @@ _MODELS: dict[str, tuple[Any, str]] = {
 _ALIASES = {function.__name__.replace("_", "-"): name for name, (function, _) in _MODELS.items()}
 
 
+def _numbers(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
 def _number_or_text(text: str) -> int | float | str:
     """The model says what is wrong with text that should have been a number."""
     for kind in int, float:
@@ -59,6 +63,7 @@ _MODEL_OPTIONS: dict[str, tuple[Any, str]] = {
     "max_time": (float, "aalen: the time at which to stop estimating"),
     "scale": (_number_or_text, 'aft: a fixed scale, or a formula for its log, such as "~ sex"'),
     "df": (_number_or_text, "degrees of freedom: royston-parmar (3), or aft with --dist t (4)"),
+    "knots": (_numbers, "royston-parmar: the inner knots as times, such as 100,365"),
     "link": (str, "royston-parmar: hazard, odds or normal"),
     "score": (str, "rank-aft: gehan or logrank"),
     "weighting": (str, "logrank: gehan, tarone-ware or fleming-harrington"),

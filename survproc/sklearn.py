@@ -178,10 +178,10 @@ class _Estimator(BaseEstimator):
         stratum = np.zeros(len(frame), dtype=np.intp)
         if strata:
             stratum[known] = Groups.of(strata, table).codes
-        scored = frame.assign(_score=risk, _stratum=stratum)
+        scored = frame.assign(_risk_score=risk, _stratum=stratum)
         outcomes = with_outcomes(X, scored, y, sample_weight)
         sample = read_sample(
-            f"{outcomes.left} ~ _score + strata(_stratum)",
+            f"{outcomes.left} ~ _risk_score + strata(_stratum)",
             outcomes.data,
             "covariates",
             DataOptions(weights=outcomes.weights),

@@ -102,7 +102,10 @@ def checks(fit, timed):
 def trial(rng, draw, model, design="right-censored", n=N, lines=None):
     data, left, settings = sample(rng, draw, design, n)
     found = checks(model(left + "x + g", data, **settings), design != "inspections")
-    return {name: found[name](draws=99, rng=rng, progress=False).pvalue for name in lines or found}
+    options = {"draws": 99, "rng": rng, "progress": False}
+    if design == "heavy ties at midpoints":
+        options["rounding"] = None
+    return {name: found[name](**options).pvalue for name in lines or found}
 
 
 HISTORIES = ["delayed entry", "recurrent", "strata and weights", "time-varying", "clustered"]

@@ -33,7 +33,9 @@ def wrapped(expression: Expression, template: str, table: Table) -> Expression:
     elif not (source.isidentifier() or _is_one_call(source)):
         source = f"({source})"
     code = template.format(f"({expression.code})")
-    return frozen(replace(expression, source=template.format(source), code=code), table.whole())
+    # Spaced as Patsy will space it when the new formula is read again.
+    ((source,),) = parse_right_side(template.format(source)).terms
+    return frozen(replace(expression, source=source, code=code), table.whole())
 
 
 def _is_one_call(source: str) -> bool:

@@ -99,7 +99,8 @@ def names() -> list[str]:
     --------
     >>> import survproc as sp
     >>> sp.datasets.names()
-    ['aircon', 'aml', 'bladder', 'heart', 'lung', 'pbc', 'springs', 'veteran']
+    ['aircon', 'aml', 'bladder', 'heart', 'kidney', 'lung', 'pbc', 'rats', 'springs',
+     'veteran']
     """
     return list(_CATALOGUE)
 

@@ -120,7 +120,7 @@ def _along(comparison: Comparison, column: _Column, heading: str, mended: str = 
     layers = [] if se is None else [Series("band", grid, _band(after, se, comparison.after)[:-1])]
     layers += [
         Series("line", grid, after[:-1], mended),
-        Series("dashed", grid, before[:-1], "fitted"),
+        Series("dashed", grid, before[:-1], comparison.before_label),
     ]
     label = comparison.quantity.capitalize()
     return Panel(column.name, label, layers, title(heading), log_y=se is not None)
@@ -138,13 +138,13 @@ def _three_values(comparison: Comparison, column: _Column) -> str:
     if comparison.ratio_name is None:
         return (
             f"survival at time {comparison.middle_time:g} is {after[0]:.0f}%, {after[1]:.0f}% and "
-            f"{after[2]:.0f}% at {column.name} = {low:g}, {median:g} and {high:g}, where the fit has "
-            f"{before[0]:.0f}%, {before[1]:.0f}% and {before[2]:.0f}%"
+            f"{after[2]:.0f}% at {column.name} = {low:g}, {median:g} and {high:g}, where "
+            f"{comparison.before_has} {before[0]:.0f}%, {before[1]:.0f}% and {before[2]:.0f}%"
         )
     return (
         f"against {column.name} = {median:g}, the {comparison.ratio_name} is {number(after[0])} at "
-        f"{low:g} and {number(after[2])} at {high:g}, where the fit has {number(before[0])} and "
-        f"{number(before[2])}"
+        f"{low:g} and {number(after[2])} at {high:g}, where {comparison.before_has} "
+        f"{number(before[0])} and {number(before[2])}"
     )
 
 
@@ -184,17 +184,21 @@ def _time(comparison: Comparison, column: _Column) -> Account:
 
     found = np.nan_to_num(contrasts(after, ends), posinf=0.0, neginf=0.0)
     which = int(np.argmax(np.abs(found[:, 2] - found[:, 0])))
-    early, _, late = found[which]
+    early, middle, late = found[which]
+    turns = abs(2 * middle - early - late) > 1.5 * abs(late - early)
     quantity = "extra hazard" if additive else "hazard ratio"
-    shown = [number(v if additive else np.exp(v)) for v in (early, late)]
+    shown = [number(v if additive else np.exp(v)) for v in (early, middle, late)]
+    verb = "changes" if turns else _verb(early, late)
+    by_way_of = f", by way of {shown[1]}," if turns else ""
     sentence = (
-        f"The effect of {column.name} {_verb(early, late)} with time: the {quantity} {words[which]} "
-        f"goes from {shown[0]} up to time {early_end:g} to {shown[1]} after {late_start:g}."
+        f"The effect of {column.name} {verb} with time: the {quantity} {words[which]} goes from "
+        f"{shown[0]} up to time {early_end:g}{by_way_of} to {shown[2]} after {late_start:g}."
     )
 
     times = np.unique(comparison.event_time(np.linspace(0.02, 0.97, _POINTS)))
     layers = []
-    for model, kind, name in (after, "line", "mended"), (comparison.before, "dashed", "fitted"):
+    lines = (after, "line", "mended"), (comparison.before, "dashed", comparison.before_label)
+    for model, kind, name in lines:
         x = times
         if additive:
             cumulative = comparison.cumulative(model, table, times)
@@ -245,7 +249,9 @@ def _interaction(comparison: Comparison, one: _Column, other: _Column) -> Accoun
         )
     for j in extremes[: 1 if is_ratio else None]:
         fitted = effects(comparison.before, shown, settings[j], reference)
-        layers.append(Series("dashed", x, fitted, "fitted" if j == extremes[0] else ""))
+        layers.append(
+            Series("dashed", x, fitted, comparison.before_label if j == extremes[0] else "")
+        )
     ticks = dict(zip(x, map(level_text, shown), strict=True)) if one.has_levels else {}
     heading = title(f"{one.name} by {other.name}")
     panel = Panel(
@@ -267,7 +273,10 @@ def by_risk(comparison: Comparison, heading: str) -> Panel:
     )
     names = ["mended"] if np.allclose(*after) else ["mended, low risk", "mended, high risk"]
     layers = [Series("line", times, curve, name) for curve, name in zip(after, names, strict=False)]
-    layers += [Series("dashed", times, before[j], "" if j else "fitted") for j in range(len(names))]
+    layers += [
+        Series("dashed", times, before[j], "" if j else comparison.before_label)
+        for j in range(len(names))
+    ]
     return Panel(time_axis(comparison.after), "Survival (%)", layers, title(heading))
 
 
@@ -306,9 +315,9 @@ def _whole_model(comparison: Comparison, candidate: Candidate) -> Account:
         sentence = f"The effects on the hazard {verb}: {after.title.partition(',')[0]} fits better."
     elif candidate.label == "law":
         gain = (after.estimates.llf or 0.0) - (comparison.before.estimates.llf or 0.0)
+        under = f"under this: {after.title}" if comparison.is_own_fit else "with this remedy"
         sentence = (
-            f"The distribution of lives is wrong. The log-likelihood is {gain:.1f} higher under "
-            f"this: {after.title}."
+            f"The distribution of lives is wrong. The log-likelihood is {gain:.1f} higher {under}."
         )
     else:
         sentence = f"There is {short_name(candidate)}."

@@ -5,7 +5,8 @@ covariates that a score test would add to try it.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -32,8 +33,10 @@ _MOST_PAIRED = 25
 _FEWEST_EVENTS_A_LEVEL = 5
 # A spline needs this many events for each of its degrees of freedom.
 _EVENTS_A_DF = 8
+_SKEWED = 1.5
 
 Columns = Callable[[Model], Array]
+Basis = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +86,13 @@ def _standard(values: Array) -> Array:
 
 
 def _shape_variant(
-    name: str, share: float, variable: Variable, sample: Sample, *templates: str, replacing: bool
+    variable: Variable,
+    sample: Sample,
+    name: str,
+    share: float,
+    basis: Basis,
+    *templates: str,
+    replacing: bool = True,
 ) -> Variant:
     def change(_: float) -> Change:
         new = tuple(wrapped(variable.expression, template, sample.table) for template in templates)
@@ -97,16 +106,24 @@ def _shape_variant(
         return Change(Edit(terms=tuple((source,) for source in sources), expressions=new))
 
     def columns(model: Model) -> Array:
-        x = variable.matrix(model.sample.table)
-        if name == "log":
-            return np.log(x)
-        if name == "levels":
-            return 1.0 * (x == np.unique(x)[1:])
-        if name.startswith("spline"):
-            return ns(x[:, 0], df=int(name.removeprefix("spline ")))
-        return _standard(x) ** np.arange(2, 2 + len(templates))
+        return basis(variable.matrix(model.sample.table))
 
     return Variant(name, share, change, columns)
+
+
+def _spline(x: Array, df: int) -> tuple[Basis, str] | None:
+    """If ties put two quantiles together, the knots come from the values but the commonest."""
+    levels = np.linspace(0, 1, df + 1)
+    if (np.diff(np.quantile(x, levels)) > 0).all():
+        return lambda values: ns(values[:, 0], df=df), f"ns({{}}, df={df})"
+    distinct, counts = np.unique(x, return_counts=True)
+    others = x[x != distinct[counts.argmax()]]
+    rounded = {float(f"{knot:.6g}") for knot in np.quantile(others, levels[1:-1])}
+    knots = sorted(knot for knot in rounded if distinct[0] < knot < distinct[-1])
+    if not knots or len(distinct) < len(knots) + 3:
+        return None
+    listed = ", ".join(f"{knot:g}" for knot in knots)
+    return lambda values: ns(values[:, 0], knots=knots), f"ns({{}}, knots=[{listed}])"
 
 
 def _shape(variable: Variable, sample: Sample, events: float) -> Candidate | None:
@@ -117,36 +134,40 @@ def _shape(variable: Variable, sample: Sample, events: float) -> Candidate | Non
     distinct = np.unique(x)
     if len(distinct) < variable.width + 2:
         return None
-
-    def variant(name: str, share: float, *templates: str, replacing: bool = True) -> Variant:
-        return _shape_variant(name, share, variable, sample, *templates, replacing=replacing)
+    free = not variable.is_pinned
+    variant = partial(_shape_variant, variable, sample)
 
     def splines(*sizes: tuple[int, float]) -> list[Variant]:
-        return [
-            variant(f"spline {df}", share, f"ns({{}}, df={df})")
-            for df, share in sizes
-            if events >= _EVENTS_A_DF * df and _has_knots(x, df)
-        ]
+        forms = [(share, _spline(x, df)) for df, share in sizes if events >= _EVENTS_A_DF * df]
+        return [variant("spline", share, *form) for share, form in forms if form]
 
-    free = not variable.is_pinned
+    def power(name: str, share: float, degree: int) -> Variant:
+        powers = np.arange(2, degree + 1)
+        templates = [f"I({{}}**{each})" for each in powers]
+        return variant(name, share, lambda x: _standard(x) ** powers, *templates, replacing=False)
+
     if len(distinct) <= 5 and free:
-        variants = [variant("levels", 1.0, "C({})")]
+        variants = [variant("levels", 1.0, lambda x: 1.0 * (x == np.unique(x)[1:]), "C({})")]
     elif not variable.is_linear:
         variants = splines((variable.width + 3, 1.0))
     else:
-        variants = [variant("square", 0.45, "I({}**2)", replacing=False)]
+        curves = splines((4, 0.35), (7, 0.0)) if free else []
+        logs = []
+        has_long_tail = abs(np.mean(_standard(x) ** 3)) > _SKEWED
         # The log of a variable that hardly varies is one more straight line.
         if distinct[0] > 0 and distinct[-1] > 3 * distinct[0] and "log" not in variable.name:
-            variants.append(variant("log", 0.2, "log({})", replacing=free))
-        if free:
-            variants += splines((4, 0.35), (7, 0.0))
-        if len(distinct) > 4 and not any(each.name.startswith("spline") for each in variants):
-            variants.append(variant("cubic", 0.35, "I({}**2)", "I({}**3)", replacing=False))
-    return Candidate("shape", (variable,), tuple(variants)) if variants else None
-
-
-def _has_knots(x: Array, df: int) -> bool:
-    return bool((np.diff(np.quantile(x, np.linspace(0, 1, df + 1))) > 0).all())
+            logs = [variant("log", 0.2, np.log, "log({})", replacing=free)]
+        elif distinct[0] == 0 and has_long_tail and np.median(distinct) > 1:
+            logs = [variant("log", 0.2, np.log1p, "log({} + 1)", replacing=free)]
+        variants = [*logs, *curves]
+        # A polynomial through a long tail turns back on itself, where there are few to object.
+        if not (has_long_tail and variants):
+            variants.insert(0, power("square", 0.45, 2))
+            if len(distinct) > 4 and not curves:
+                variants.append(power("cubic", 0.35, 3))
+    if not any(each.share for each in variants):
+        return None
+    return Candidate("shape", (variable,), tuple(variants))
 
 
 def _has_events_at_each_level(matrix: Array, events: Array) -> bool:
@@ -186,6 +207,11 @@ def _drift(variable: Variable, model: Model, events: Array) -> Candidate | None:
     names = list(changes(1.0))
     names += ["halves"] * ("step" in names)
     variants = tuple(variant(name, shares[name]) for name in names)
+    if sample.response.upper is not None:
+        # Intervals have no event times to score, so the simplest changes are refitted.
+        variants = tuple(
+            replace(each, columns=None) for each in variants if each.name in ("scale", "trend")
+        )
     return Candidate("time", (variable,), variants) if variants else None
 
 
@@ -266,8 +292,7 @@ def candidates_of(model: Model, variables: list[Variable]) -> list[Candidate]:
     sample = model.sample
     events = sample.weights * model.observed()
     found = [_shape(variable, sample, events.sum()) for variable in variables]
-    if sample.response.upper is None:
-        found += [_drift(variable, model, events) for variable in variables]
+    found += [_drift(variable, model, events) for variable in variables]
     found += [_interaction(pair, sample) for pair in combinations(_strongest(variables, model), 2)]
     found += [*_other_families(model, variables), _heterogeneity(model, variables)]
     return [candidate for candidate in found if candidate is not None]

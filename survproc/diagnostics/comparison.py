@@ -1,6 +1,6 @@
 """A model beside its mended form: how far predictions move, and the effects that each implies."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -44,8 +44,19 @@ def coded(model: Model, table: Table) -> NewRows:
 
 @dataclass(frozen=True)
 class Comparison:
+    """``is_own_fit`` is false where ``before`` has other remedies in place."""
+
     before: Model
     after: Model
+    is_own_fit: bool = True
+
+    @property
+    def before_label(self) -> str:
+        return "fitted" if self.is_own_fit else "other remedies only"
+
+    @property
+    def before_has(self) -> str:
+        return "the fit has" if self.is_own_fit else "the other remedies alone give"
 
     def event_time(self, shares: Array | float) -> Array:
         """The times by which these shares of the events had happened."""
@@ -92,8 +103,8 @@ class Comparison:
         names = {self.before.ratio_name, self.after.ratio_name}
         return names.pop() if len(names) == 1 else None
 
-    def shift(self, columns: tuple[str, ...]) -> Shift | None:
-        """Among the coefficients of terms that read none of these columns."""
+    def shift(self, columns: tuple[str, ...], known: Collection[str]) -> Shift | None:
+        """Among the ``known`` coefficients of terms that read none of these columns."""
         before = self.before
         design = before.source.predictors.design
         after = dict(zip(self.after.estimates.names, self.after.estimates.params, strict=True))
@@ -109,7 +120,7 @@ class Comparison:
                 continue
             for j in range(term.first, term.last):
                 name = design.names[j]
-                if name in before.estimates.names and name in after:
+                if name in known and name in before.estimates.names and name in after:
                     old = before.estimates.params[before.estimates.names.index(name)]
                     size = abs(after[name] - old) * before.sample.x[:, j].std()
                     shifts.append(Shift(name, old, after[name], size))

@@ -18,7 +18,7 @@ from survproc.diagnostics.inputs import (
     risk_scores,
     time_axis,
 )
-from survproc.diagnostics.lattice import Rounding
+from survproc.diagnostics.lattice import Rounding, taken_as_exact
 from survproc.diagnostics.processes import check_process
 from survproc.diagnostics.result import Check
 from survproc.diagnostics.rounding import Checked, as_checked
@@ -32,7 +32,7 @@ from survproc.results.contract import Model
 def _ready(fit: Result, rounding: Rounding, options: Options) -> tuple[Checked, Options]:
     checked = as_checked(model_of(fit), rounding, options.rng, copies=True)
     if checked.withheld:
-        raise DataError(checked.withheld)
+        checked = checked._replace(notes=(taken_as_exact(checked.withheld, rounding),))
     return checked, replace(options, assumed=checked.notes)
 
 

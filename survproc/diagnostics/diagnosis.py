@@ -90,8 +90,9 @@ class Diagnosis(Result, kind="diagnosis"):
             return [f"The checks are withheld. {self._withheld}"]
         if self._too_few_draws:
             return [_TOO_FEW_DRAWS]
+        checks = f"and none of the {len(self._lines)} checks " if self._lines else ""
         return [
-            f"No remedy and none of the {len(self._lines)} checks found a misfit at the "
+            f"No remedy {checks}found a misfit at the "
             f"{100 * self.alpha:g}% level, allowing for how many were tried. That is absence of "
             "evidence: small samples, and faults of other kinds, can slip through."
         ]

@@ -79,19 +79,21 @@ def mended_faults(
     for position, fault in enumerate(accepted):
         candidate = fault.candidate
         rest = search.fit(plan_of([other for other in accepted if other is not fault]))
-        comparison = Comparison(rest or whole, whole)
+        comparison = Comparison(rest or whole, whole, is_own_fit=len(accepted) == 1)
         if rest is None or accepted[-1].change.final:
             # Across a change of family, a fault is measured as it was found.
-            steps = (search.fit(plan_of(accepted[:end])) for end in (position, position + 1))
-            comparison = Comparison(*(cast(Model, step) for step in steps))
+            before, after = (
+                search.fit(plan_of(accepted[:end])) for end in (position, position + 1)
+            )
+            comparison = Comparison(cast(Model, before), cast(Model, after), position == 0)
         alone = search.fit((fault.change,)) or whole
         remedy = remedy_text(fit, search.model, alone, candidate.rows)
         sentence, panel = account_of(candidate, comparison, search.model.sample.table)
         pvalue = min(float(np.exp(-fault.surprise)) / share, 1.0)
-        parts = [
-            sentence,
-            _how_much(comparison.impact, comparison.shift(candidate.columns), candidate.kind),
-        ]
+        # Coefficients on another scale than the user's own would mean nothing to them.
+        is_comparable = comparison.before.ratio_name == fit.ratio_name
+        shift = comparison.shift(candidate.columns, fit.estimates.names if is_comparable else ())
+        parts = [sentence, _how_much(comparison.impact, shift, candidate.kind)]
         if fault.rivals:
             rivals = " or ".join(map(short_name, fault.rivals[:3]))
             parts.append(f"These data cannot tell it from {rivals}.")

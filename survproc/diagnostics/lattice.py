@@ -10,7 +10,7 @@ import numpy as np
 from survproc.data.sample import Sample
 from survproc.engine.arrays import Array
 from survproc.engine.times import dense_ranks
-from survproc.errors import DataError
+from survproc.errors import DataError, warn
 
 # What ``rounding=`` takes.
 Rounding: TypeAlias = str | float | tuple[float, str] | None
@@ -118,3 +118,15 @@ def find_lattice(sample: Sample, step: float | None) -> Lattice | None:
         if found and (length[event & ~chosen] < tried).all():
             return found
     return None
+
+
+def taken_as_exact(reason: str, rounding: Rounding) -> str:
+    """Warn that a single test cannot allow for the ties, and return that as a note.
+
+    A stated rounding that cannot be honoured is an error.
+    """
+    if rounding != "auto":
+        raise DataError(reason)
+    note = f"These p-values may be far too small, as they take the times as exact. {reason}"
+    warn(note)
+    return note

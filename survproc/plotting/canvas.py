@@ -94,13 +94,17 @@ def row_labels(ax: Axes, names: Sequence[Any]) -> None:
     ax.tick_params(axis="y", length=0)
 
 
+# The marks within each decade, on an axis of up to so many decades.
+_LOG_MARKS = (1.1, (1, 1.5, 2, 3, 5, 7)), (1.7, (1, 2, 5)), (3, (1, 3)), (np.inf, (1,))
+
+
 def plain_log_ticks(axis: Axis) -> None:
     """Label a log axis 0.5, 1, 2 rather than in powers of ten."""
     decades = np.ptp(np.log10(axis.get_view_interval()))
     if decades < 0.7:
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
     else:
-        marks = (1, 2, 5) if decades < 1.7 else (1, 3) if decades < 3 else (1,)
+        marks = next(marks for most, marks in _LOG_MARKS if decades < most)
         axis.set_major_locator(ticker.LogLocator(subs=marks))
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_locator(ticker.NullLocator())

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from survproc.data.sample import Sample
-from survproc.diagnostics.lattice import Rounding, coarseness, stated
+from survproc.diagnostics.lattice import Rounding, coarseness, stated, taken_as_exact
 from survproc.diagnostics.rounding import HARMLESS
 from survproc.diagnostics.unrounding import (
     Fitting,
@@ -29,6 +29,7 @@ from survproc.engine.arrays import Array
 from survproc.engine.deferred import special
 from survproc.engine.multipliers import Seed, generator, simulated_pvalue, tracked
 from survproc.engine.product_limit import kaplan_meier
+from survproc.errors import DataError
 from survproc.models.aft.families import FAMILIES
 from survproc.models.nonparametric.turnbull import turnbull_curves
 from survproc.plotting.shapes import ProbabilityPaper
@@ -98,8 +99,13 @@ def simulated_tests(
     rounding: Rounding,
 ) -> pd.DataFrame:
     require_redrawable(sample)
-    exact = _unrounded(sample, form, method, rounding, rng)
+    notes: tuple[str, ...] = ()
+    try:
+        exact = _unrounded(sample, form, method, rounding, rng)
+    except DataError as error:
+        exact, notes = None, (taken_as_exact(str(error), rounding),)
     if exact is not None:
+        notes = exact.notes
         sample = exact.sample
         form = exact.fit.likelihood.form
         theta = exact.fit.maximum.params
@@ -112,7 +118,7 @@ def simulated_tests(
     observed = distances(sample, form, theta)
     columns = {"statistic": observed, "pvalue": simulated_pvalue(observed, np.array(simulated))}
     table = pd.DataFrame(columns, ["Lilliefors", "Anderson–Darling"])
-    table.attrs["notes"] = () if exact is None else exact.notes
+    table.attrs["notes"] = notes
     return table
 
 

@@ -219,7 +219,9 @@ def _moving_a_column(sample: Sample, name: str, values: Any) -> tuple[NewRows, l
     as_factor = any(f.levels is not None and name in f.expression.columns for f in factors)
     has_levels = column.dtype.kind not in "iuf" or len(distinct) == 2
     if values is None and not has_levels and not (as_factor and len(distinct) <= _MOST_CURVES):
-        values = np.quantile(column, [0.25, 0.75], method="inverted_cdf")
+        # If most rows share one value, the quartiles are equal, and a wider pair is taken.
+        pairs = (np.quantile(column, [p, 1 - p], method="inverted_cdf") for p in (0.25, 0.05, 0))
+        values = next((pair for pair in pairs if pair[0] < pair[1]), None)
     chosen, labels = _compared(name, distinct, values)
     rows = sample.predictors.apply(typical_rows(sample, name, pd.Series(chosen).infer_objects()))
     if not rows.complete.all():

@@ -263,3 +263,35 @@ def test_a_diagnosis_with_too_few_draws_does_not_reassure():
     )
     assert ["raise draws=" in finding for finding in starved.findings] == [True]
     assert " ".join(str(starved).split()).count("raise draws=") == 1
+
+
+def counts_with_a_long_tail(n=1500):
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"nodes": rng.negative_binomial(0.4, 0.1, n), "z": rng.normal(size=n)})
+    risk = np.exp(0.6 * np.log1p(data["nodes"]) + 0.25 * data["z"] ** 2)
+    return data.assign(time=rng.exponential(size=n) / risk)
+
+
+@pytest.mark.parametrize("model", [sp.cox, sp.aft, sp.royston_parmar])
+def test_a_long_tail_is_not_mended_by_a_curve_that_turns_back(model):
+    found = diagnose(model("Surv(time) ~ nodes + z", counts_with_a_long_tail()))
+    assert sorted(named(found)) == [("shape", ("nodes",)), ("shape", ("z",))]
+    assert all("the other remedies alone give" in finding for finding in found.findings)
+    mended = found.mend()
+    survival = mended.predict_survival({"nodes": [0, 3, 12, 25, 50], "z": [0] * 5}, [0.2])
+    assert survival.iloc[:, 0].is_monotonic_decreasing
+    typed = model(mended.formula, counts_with_a_long_tail())
+    assert list(typed.params.index) == list(mended.params.index)
+    assert diagnose(mended).faults.empty
+
+
+@pytest.mark.parametrize("model", [sp.aft, sp.royston_parmar])
+def test_a_change_with_time_is_found_in_interval_data(model):
+    rng = np.random.default_rng(0)
+    arm = np.arange(500) % 2
+    life = rng.weibull(1 + 1.2 * arm)
+    lower = np.floor(4 * life) / 4
+    data = pd.DataFrame({"arm": arm, "lower": lower, "upper": lower + 0.25})
+    found = diagnose(model("Interval(lower, upper) ~ arm", data))
+    assert named(found) == [("time", ("arm",))]
+    assert isinstance(found.plot(), Figure)

@@ -163,8 +163,12 @@ def test_a_check_that_cannot_be_made_valid_is_withheld_with_advice_that_works():
     data = data.assign(time=visits[seen], lower=visits[seen - 1])
     fit = sp.aft(PLAIN + "x", data)
     assert "no regular steps" in as_checked(fit._model).withheld
-    with pytest.raises(sp.DataError, match=r"Interval\(lower, upper\), or pass rounding=None"):
-        diagnostics.link_function(fit)
+    assert "withheld" in sp.diagnose(fit).findings[0]
+    with pytest.warns(sp.ConvergenceWarning, match=r"Interval\(lower, upper\), or pass rounding="):
+        assert "far too small" in diagnostics.link_function(fit, draws=9).notes[0]
+    with pytest.warns(sp.ConvergenceWarning, match="no regular steps"):
+        table = sp.reliability.fit_life("Surv(time, event)", data).goodness_of_fit(draws=9)
+    assert "far too small" in table.attrs["notes"][0]
     assert "heavily tied" in diagnostics.link_function(fit, draws=9, rounding=None).notes[0]
     intervals = sp.aft(
         "Interval(lower, upper) ~ x", data.assign(upper=data["time"].where(data["event"]))
@@ -172,7 +176,7 @@ def test_a_check_that_cannot_be_made_valid_is_withheld_with_advice_that_works():
     assert diagnostics.link_function(intervals, draws=99).pvalue > 0.05
 
     years = data.assign(time=np.ceil(lives(300)["time"] / 4))
-    with pytest.raises(sp.DataError, match=r"same formula with sp\.aft"):
+    with pytest.warns(sp.ConvergenceWarning, match=r"same formula with sp\.aft"):
         pvalue(sp.rank_aft(PLAIN + "x", years))
     assert pvalue(sp.aft(PLAIN + "x", years)) > 0.05
 

@@ -17,7 +17,7 @@ PAGE = (Path(__file__).parents[2] / "docs" / "saved-files.md").read_text(encodin
 DOCUMENTED = set(re.findall(r"`([^`\n]+)`", PAGE))
 # The keys here are the user's names, and the kinds are those of marks and of lines in a table.
 NOT_OF_THE_FORMAT = re.compile(
-    r".*\.(values\.[^.]+|blocks\.\d+\..+|rows\.design\.\d+|further\.tt\([^.]+)$"
+    r".*\.(values\.[^.]+|blocks\.\d+\..+|rows\.design\.\d+|further\.tt\([^)]+\))$"
 )
 PLAIN_KIND = re.compile(r".*\.(layers|lines)\.\d+\.kind$")
 

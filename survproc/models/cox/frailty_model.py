@@ -385,7 +385,8 @@ class FrailtyModel(ExtendedCoxModel, RandomEffects):
         errors = GroupErrors.from_state(fields.part("group_errors"), len(self.log_frailties), width)
         slots = len(model.sums.baseline.hazard)
         slope = fields.floats("group_hazard_slope", slots, errors.columns.shape[1])
-        evidence = VarianceEvidence(*map(fields.part("evidence").number, VarianceEvidence._fields))
+        numbers = map(fields.part("evidence").number, VarianceEvidence.__annotations__)
+        evidence = VarianceEvidence(*numbers)
         return replace(model, kept=_WithoutRows(errors, slope, evidence))
 
 

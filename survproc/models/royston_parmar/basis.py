@@ -98,6 +98,14 @@ def event_time_quantiles(sample: Sample, levels: Array) -> Array:
     return np.exp(event_quantiles(log_times, sample.weights[sample.response.failed], levels))
 
 
+def _largest_df(sample: Sample, most: int) -> int:
+    """Up to this many degrees of freedom, no two knots fall together."""
+    for df in range(2, most + 1):
+        if (np.diff(np.log(event_time_quantiles(sample, np.linspace(0, 1, df + 1)))) <= 0).any():
+            return df - 1
+    return most
+
+
 def _require_enough_events(sample: Sample, times: Array, count: int) -> None:
     """Every stratum has a spline of its own, with a coefficient for each of ``count`` knots."""
     distinct, rank = dense_ranks(times)
@@ -106,7 +114,7 @@ def _require_enough_events(sample: Sample, times: Array, count: int) -> None:
     fewest = int(in_stratum.min())
     if fewest >= count:
         return
-    remedies = [f"use df={fewest - 1} or less"] if fewest > 1 else []
+    remedies = [f"use df={_largest_df(sample, fewest - 1)} or less"] if fewest > 1 else []
     whose = "the events"
     if sample.strata is not None:
         whose = f"the events of {sample.strata.labels[int(in_stratum.argmin())]}"
@@ -124,10 +132,12 @@ def choose_knots(sample: Sample, df: int, inner: Sequence[float] | None) -> Arra
     _require_enough_events(sample, times, df + 1)
     first, last = times.min(), times.max()
     if inner is not None:
-        if not all(first < knot < last for knot in inner):
+        outside = [knot for knot in inner if not first < knot < last]
+        if outside:
             raise DataError(
-                f"knots= takes times, not log times, between the first and last events, {first:g} "
-                f"and {last:g}. Those two are always knots."
+                f"The knot {outside[0]:g} is not between the first and last events, {first:g} and "
+                f"{last:g}, which are always knots. knots= takes the inner ones, as times, not log "
+                "times."
             )
         return np.array([first, *inner, last])
 
@@ -136,6 +146,7 @@ def choose_knots(sample: Sample, df: int, inner: Sequence[float] | None) -> Arra
     if tied.any():
         raise DataError(
             f"So many events are tied at time {knots[1:][tied][0]:g} that two knots fall together. "
-            f"Use a lower df=, or place them between {first:g} and {last:g} with knots=."
+            f"Use df={_largest_df(sample, df)} or less, or place them between {first:g} and "
+            f"{last:g} with knots=."
         )
     return np.array([first, *knots[1:-1], last])

@@ -303,7 +303,7 @@ AT_ZERO = lung.assign(time=lung["time"].replace(5, 0))
         ("sex + tt(sex, np.sqrt)", AT_ZERO, {}, r"Interval\(0, t\)", None),
         ("sex", lung.assign(status=0), {}, "no events", None),
         ("sex", lung, {"knots": [100, 100]}, "fall together", {"knots": [100]}),
-        ("sex", lung, {"knots": [4.6]}, "not log times, between .* 5 and 883", None),
+        ("sex", lung, {"knots": [4.6]}, "4.6 is not between .* 5 and 883.* not log times", None),
         ("sex", lung, {"knots": [100], "df": 4}, "make df=2", {"knots": [100], "df": 2}),
         ("sex", lung, {"df": 0}, "whole number", None),
         ("sex", lung, {"df": 51}, "at most", None),

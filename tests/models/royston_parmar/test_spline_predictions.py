@@ -224,3 +224,19 @@ def test_a_covariate_counts_only_while_its_subject_has_it():
     joined = found.join(pieces["id"]).groupby("id").agg({"start": "min", "stop": "max"})
     assert 0 < len(joined) < len(found)
     close(joined, whole.negative_hazards())
+
+
+def test_a_ratio_over_time_compares_two_different_values_when_the_quartiles_are_equal():
+    lung = sp.datasets.load("lung")
+    lung["grade"] = np.select([lung["age"] < 52, lung["age"] > 73], [1, 3], 2)
+    fit = sp.royston_parmar("Surv(time, status) ~ grade + tt(grade)", lung)
+    assert fit.effect_over_time("grade").at([365])["curve"].tolist() == ["grade: 3 vs 1"]
+
+
+@pytest.mark.parametrize("df", [8, 30])
+def test_the_df_that_is_advised_under_ties_can_be_fitted(df):
+    data = {"time": [1, 2, 3, 4, *[5] * 6, 6, 7, 8, 9, 10, 11, 12]}
+    with pytest.raises(sp.DataError, match=r"df=\d+ or less") as refusal:
+        sp.royston_parmar("Surv(time) ~ 1", data, df=df)
+    advised = int(str(refusal.value).split("df=")[1].split()[0])
+    assert len(sp.royston_parmar("Surv(time) ~ 1", data, df=advised).knots) == advised + 1
