@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -86,11 +87,17 @@ class _Bathtub(_FromTail):
     def _munp(self, order: int, *args: Array) -> Array:
         from scipy.integrate import tanhsinh
 
-        # H(T) is a unit exponential, so E Tⁿ = ∫ H⁻¹(v)ⁿ exp(−v) dv.
-        def integrand(hazard: Array, *args: Array) -> Array:
-            return self._at_hazard(hazard, *args) ** order * np.exp(-hazard)
+        # E Tⁿ = ∫ n tⁿ S(t) d log t
+        def integrand(log_t: Array, *args: Array) -> Array:
+            return order * np.exp(order * log_t + self._logsf(np.exp(log_t), *args))
 
-        return tanhsinh(integrand, 0.0, 200.0, args=args, rtol=1e-11).integral
+        # S may drop sharply at either scale, so the integral is cut there. It ends where H = 700.
+        parts = _early_and_late(*args)
+        end = np.minimum(*(np.log(part.scale) + np.log(700) / part.shape for part in parts))
+        one, other = (np.minimum(np.log(part.scale), end) for part in parts)
+        cuts = -np.inf, np.minimum(one, other), np.maximum(one, other), end
+        pieces = [tanhsinh(integrand, a, b, args=args, rtol=1e-13) for a, b in pairwise(cuts)]
+        return np.sum([piece.integral for piece in pieces], axis=0)
 
 
 def _components(args: tuple[Array, ...]) -> Iterator[tuple[Array, _Weibull]]:

@@ -1,14 +1,16 @@
 import warnings
+from itertools import pairwise
 
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, special, stats
 from support import close, interval_data, numerical_gradient, r_cases
 
 import survproc as sp
 from survproc.reliability import (
     availability,
     compare_distributions,
+    compound,
     fit_life,
     fit_life_and_censoring,
 )
@@ -325,3 +327,14 @@ def test_a_bathtub_whose_parts_cannot_be_told_apart_has_not_converged():
         settled.append(two.converged)
     assert any(settled)
     assert not all(settled)
+
+
+@pytest.mark.parametrize("params", [(300, 0.6, 100, 5), (1e9, 0.1, 100, 60), (1e-3, 0.3, 1e4, 2)])
+def test_the_mean_of_a_bathtub_is_the_area_under_its_curve(params):
+    law = compound.bathtub()(*params)
+    cuts = np.log(params[2]) + np.array([-60, -20, -10, -1, -0.1, 0, 0.2, 3])
+    area = sum(
+        integrate.quad(lambda u: np.exp(u) * law.sf(np.exp(u)), a, b, epsabs=0, epsrel=1e-12)[0]
+        for a, b in pairwise(cuts)
+    )
+    close(law.mean(), area, rtol=1e-10, atol=0)
