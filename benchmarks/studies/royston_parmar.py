@@ -125,13 +125,17 @@ def intervals(rng, link, design, lines=None):
     return {line: covers(found[line](), truth[line]) for line in lines or found}
 
 
-def trial(rng, link, design, drift=0.0, right="x + g", df=3, lines=None):
-    data, left, options = sample(rng, link, design, 200, drift)
-    fit = sp.royston_parmar(left + right, data, link=link, df=df, **options)
+def trial(rng, link, design, drift=0.0, right="x + g", n=200, lines=None):
+    data, left, options = sample(rng, link, design, n, drift)
+    fit = sp.royston_parmar(left + right, data, link=link, **options)
     found = checks(fit, design != "inspections")
     if design != "inspections":
         found["Distribution"] = partial(diagnostics.residual_process, fit, np.zeros(len(data)))
     return {name: found[name](draws=99, rng=rng, progress=False).pvalue for name in lines or found}
+
+
+def distribution_alone(rng, link):
+    return trial(rng, link, "right-censored", n=500, lines=["Distribution"])
 
 
 for link in LINKS:
@@ -139,6 +143,9 @@ for link in LINKS:
         name = f"Spline on the {link} scale, {design}"
         study(name, COVERAGE)(partial(intervals, link=link, design=design))
         study(f"{name}, checks", SIZE, SAMPLES)(partial(trial, link=link, design=design))
+    study(f"Spline on the {link} scale, n = 500, checks", SIZE, SAMPLES)(
+        partial(distribution_alone, link=link)
+    )
 for design in "clustered", "strata and weights":
     study(f"Spline on the hazard scale, {design}, checks", SIZE, SAMPLES)(
         partial(trial, link="hazard", design=design)
