@@ -40,7 +40,9 @@ def event_times(response: Response) -> Array:
         return response.stop[response.event]
     lower = response.stop[response.failed]
     upper = response.upper[response.failed]
-    return np.where((lower > 0) & (lower < upper), np.sqrt(np.abs(lower)) * np.sqrt(upper), upper)
+    return np.where(
+        (lower > 0) & (lower < upper), np.sqrt(lower.clip(min=0)) * np.sqrt(upper), upper
+    )
 
 
 @dataclass(frozen=True)
@@ -90,10 +92,13 @@ class SpecialCoder:
             effect = TimeEffect(call.source, "steps", call.options["cuts"])
         else:
             variable = call.variables[0]
+            response = self.response
+            latest = response.stop if response.upper is None else response.upper
             self.table.refuse(
-                self.response.event & (self.response.stop == 0),
+                response.failed & (latest == 0),
                 f"{call.source} needs log time, but an event is at time zero",
-                f"Use tt({variable}, np.log1p), tt({variable}, np.sqrt) or cuts=.",
+                f"Use tt({variable}, np.log1p), tt({variable}, np.sqrt) or cuts=. For "
+                "sp.royston_parmar, write such a life as Interval(0, t), with a small t.",
             )
             if not call.options:
                 return TimeEffect(call.source, "log", np.zeros(0))

@@ -52,15 +52,20 @@ class EffectOverTime(Result, kind="effect over time"):
         times = number_list("times", times, self._model.source.time_unit)
         if not (np.isfinite(times) & (times >= 0)).all():
             raise DataError("times must be finite, and zero or more.")
+        table = self._table(times)
+        undefined = table.loc[table["estimate"].isna(), "time"].unique()
+        if len(undefined):
+            raise DataError(
+                f"The model has no hazard ratio at time {listing(undefined)}. Ask for times within "
+                "follow-up and after zero, at which no hazard is negative."
+            )
+        return table
+
+    def _table(self, times: Array) -> pd.DataFrame:
+        """NaN where there is no ratio, as where a spline's hazard is negative."""
         with np.errstate(all="ignore"):
             found = cast(ChangingEffects, self._model).log_hazard_ratio(self._rows, times)
-            undefined = ~np.isfinite(found[0]).all(axis=0)
-            if undefined.any():
-                raise DataError(
-                    f"The model has no hazard ratio at time {listing(times[undefined])}. "
-                    "Ask for times within follow-up, and after zero."
-                )
-            log_ratio, log_se = (values.ravel() for values in found)
+            log_ratio, log_se = (np.where(np.isfinite(found[0]), v, np.nan).ravel() for v in found)
             margin = normal_quantile(self._model.specification.alpha) * log_se
             columns = {
                 "curve": np.repeat(np.array(self._labels, dtype=object), len(times)),
@@ -73,13 +78,13 @@ class EffectOverTime(Result, kind="effect over time"):
         return pd.DataFrame(columns | {"log_estimate": log_ratio, "log_se": log_se})
 
     def to_frame(self) -> pd.DataFrame:
-        """`at`, on a grid from the first event to the last."""
+        """`at`, on a grid from the first event to the last. It has NaN where a hazard is negative."""
         first, last = cast(ChangingEffects, self._model).event_span
         # Dense early on, where a function of log time moves fastest.
         grid = first + (last - first) * np.linspace(0, 1, _GRID_POINTS) ** 2
         effects = self._model.source.predictors.special.time_effects
         cuts = np.concatenate([[], *(e.breaks for e in effects if e.shape == "steps")])
-        return self.at(np.unique(np.concatenate([grid, cuts, np.nextafter(cuts, np.inf)])))
+        return self._table(np.unique(np.concatenate([grid, cuts, np.nextafter(cuts, np.inf)])))
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw each ratio on a log scale, with its pointwise intervals."""
@@ -93,7 +98,7 @@ class EffectOverTime(Result, kind="effect over time"):
         first, last = cast(ChangingEffects, self._model).event_span
         times = first + (last - first) * np.array([0.01, 0.05, 0.1, 0.25, 0.5, 1.0])
         rounded = np.unique([float(f"{time:.2g}") for time in times])
-        table = self.at(rounded).set_index("curve")[["time", "estimate", "lower", "upper"]]
+        table = self._table(rounded).set_index("curve")[["time", "estimate", "lower", "upper"]]
         facts = [self._model.source.formula]
         return Summary("Hazard ratio against time", facts, [table], list(self._notes))
 

@@ -240,3 +240,25 @@ def test_the_df_that_is_advised_under_ties_can_be_fitted(df):
         sp.royston_parmar("Surv(time) ~ 1", data, df=df)
     advised = int(str(refusal.value).split("df=")[1].split()[0])
     assert len(sp.royston_parmar("Surv(time) ~ 1", data, df=advised).knots) == advised + 1
+
+
+@pytest.mark.filterwarnings("ignore:The fitted hazard is negative")
+def test_a_ratio_over_time_has_gaps_where_a_hazard_is_negative():
+    fit = sp.royston_parmar("Surv(time, status) ~ sex + tt(sex, df=2)", lung)
+    effect = fit.effect_over_time("sex", values=[1, -12])
+    table = effect.to_frame()
+    gaps = table.loc[table["estimate"].isna(), "time"]
+    assert 0 < len(gaps) < len(table)
+    assert "sex: -12 vs 1" in str(effect) and effect.plot().lines
+    with pytest.raises(sp.DataError, match="no hazard is negative"):
+        effect.at(gaps.iloc[0])
+
+
+def test_a_life_that_ends_by_time_zero_is_refused_with_advice_that_works():
+    data = lung.assign(lower=lung["time"], upper=lung["time"].where(lung["status"] == 1))
+    data.loc[0, ["lower", "upper"]] = np.nan, 0
+    formula = "Interval(lower, upper) ~ sex + tt(sex, df=2)"
+    with pytest.raises(sp.DataError, match=r"Interval\(0, t\)"):
+        sp.royston_parmar(formula, data)
+    data.loc[0, ["lower", "upper"]] = 0, 1
+    assert sp.royston_parmar(formula, data).converged
