@@ -76,7 +76,7 @@ def ratios_over_time(table: pd.DataFrame, level: str, unit: str | None, ax: Axes
     ax.set_yscale("log")
     # Where few events are left, the intervals would flatten the curves.
     drawn = np.concatenate([[1.0], *(line.get_ydata() for line in ax.lines)])
-    low, high = np.clip(ax.dataLim.intervaly, drawn.min() / 5, drawn.max() * 5)
+    low, high = np.clip(ax.dataLim.intervaly, np.nanmin(drawn) / 5, np.nanmax(drawn) * 5)
     margin = max(high / low, 1.01) ** 0.05
     ax.set_ylim(low / margin, high * margin)
     ax.set_xlim(left=0)
