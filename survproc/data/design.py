@@ -150,6 +150,14 @@ class Design:
         read = (name for factor in self.factors.values() for name in factor.expression.columns)
         return list(dict.fromkeys(read))
 
+    def factors_of(self, term: Term) -> list[Factor]:
+        return [self.factors[name] for block in term.blocks for name in block]
+
+    def read_by(self, term: Term) -> list[str]:
+        """The data columns that one term reads."""
+        read = (name for factor in self.factors_of(term) for name in factor.expression.columns)
+        return list(dict.fromkeys(read))
+
     @property
     def has_intercept(self) -> bool:
         return bool(self.terms) and self.terms[0].blocks == ({},)

@@ -219,9 +219,7 @@ def _interaction(pair: tuple[Variable, Variable], sample: Sample) -> Candidate |
     one, other = pair
     design = sample.predictors.design
     for term in design.terms:
-        read = {
-            c for b in term.blocks for name in b for c in design.factors[name].expression.columns
-        }
+        read = set(design.read_by(term))
         if read & set(one.columns) and read & set(other.columns):
             return None
     sizes = [variable.width if variable.is_categorical else 1 for variable in pair]

@@ -113,8 +113,8 @@ class Comparison:
         timed = [c for d in self.after.source.predictors.further.values() for c in d.columns]
         shifts = []
         for term in design.terms[design.has_intercept :]:
-            factors = [design.factors[name] for block in term.blocks for name in block]
-            read = {column for factor in factors for column in factor.expression.columns}
+            factors = design.factors_of(term)
+            read = set(design.read_by(term))
             is_spline = term.last - term.first > 1 and all(f.levels is None for f in factors)
             if is_spline or read & {*columns, *timed}:
                 continue

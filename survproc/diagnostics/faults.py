@@ -150,8 +150,7 @@ def columns_tested(line: CheckLine, model: Model) -> tuple[str, ...]:
     if line.kind == "functional form":
         return (line.term,)
     terms = [t for t in design.terms if line.term in (t.name, *design.names[t.columns])]
-    factors = [design.factors[name] for term in terms for block in term.blocks for name in block]
-    return tuple(dict.fromkeys(c for factor in factors for c in factor.expression.columns))
+    return tuple(dict.fromkeys(column for term in terms for column in design.read_by(term)))
 
 
 def unmended_fault(line: CheckLine, model: Model, pvalue: float, *, after_others: bool) -> Fault:

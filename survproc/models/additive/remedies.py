@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar, cast
 
-from survproc.data.design import Design, Term
 from survproc.data.learning import Role
 from survproc.data.sample import Sample
 from survproc.models.additive.model import AalenModel, AalenSpecification
@@ -10,20 +9,11 @@ from survproc.results.contract import Model
 from survproc.results.remedies import Change, Drifting, Family, Options
 
 
-def _columns(design: Design, term: Term) -> set[str]:
-    return {
-        c
-        for block in term.blocks
-        for name in block
-        for c in design.factors[name].expression.columns
-    }
-
-
 def _constant_terms(sample: Sample, like: Model, freed: tuple[str, ...]) -> tuple[str, ...]:
     """The old constant terms, and the new ones that read only the columns of such terms."""
     old = like.source.predictors.design
     constant = set(getattr(like.specification, "constant", ())) - set(freed)
-    varying = {c for term in old.terms if term.name not in constant for c in _columns(old, term)}
+    varying = {c for term in old.terms if term.name not in constant for c in old.read_by(term)}
     old_names = [term.name for term in old.terms]
     design = sample.predictors.design
     return tuple(
@@ -32,7 +22,7 @@ def _constant_terms(sample: Sample, like: Model, freed: tuple[str, ...]) -> tupl
         if (
             term.name in constant
             if term.name in old_names
-            else not _columns(design, term) & varying
+            else varying.isdisjoint(design.read_by(term))
         )
     )
 
@@ -63,7 +53,7 @@ class AdditiveFamily(Family):
         constant = cast(AalenSpecification, model.specification).constant
         columns = set(variable.expression.columns)
         own = [
-            t.name for t in design.terms if t.name in constant and _columns(design, t) == columns
+            t.name for t in design.terms if t.name in constant and set(design.read_by(t)) == columns
         ]
         if not own:
             return {}

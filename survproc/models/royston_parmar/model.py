@@ -143,13 +143,9 @@ class RoystonParmarModel(ParametricModel, MaximumLikelihood, ChangingEffects):
     @property
     def constant_terms(self) -> list[Term]:
         """The terms whose coefficients are their whole effect."""
-        factors = self.source.predictors.design.factors
-
-        def changes(term: Term) -> bool:
-            read = (factors[name].expression.columns for block in term.blocks for name in block)
-            return any(self.changing_columns.intersection(columns) for columns in read)
-
-        return [term for term in super().terms if not changes(term)]
+        design = self.source.predictors.design
+        changing = self.changing_columns
+        return [term for term in super().terms if changing.isdisjoint(design.read_by(term))]
 
     @property
     def ratio_name(self) -> str | None:
